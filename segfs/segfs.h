@@ -1,0 +1,360 @@
+/*
+ * libsegfs: a log-structured filesystem that keeps every transaction.
+ *
+ * Functions return 0 (or a count) on success and a negative errno on failure.
+ * All are thread-safe, except that nothing may overlap segfs_close(). Each call
+ * that changes the filesystem is one atomic transaction with its own TID; a
+ * call that fails changes nothing. The library checks no permissions.
+ *
+ * After a failed device write or flush, changes fail with -EROFS and
+ * segfs_sync() with -EIO. Damage gives -EIO for the data it affects.
+ */
+#ifndef SEGFS_SEGFS_H
+#define SEGFS_SEGFS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+#include <sys/uio.h>
+
+/* As the `at` argument of a reading call: the present. Any other value is a TID. */
+#define SEGFS_NOW UINT64_MAX
+/* The root directory's inode number. No inode number has bit 63 set. */
+#define SEGFS_ROOT UINT64_C(0x4000000000000001)
+
+#define SEGFS_NAME_MAX 255
+#define SEGFS_SYMLINK_MAX 4095
+#define SEGFS_XATTR_VALUE_MAX 65536
+#define SEGFS_LABEL_MAX 63
+#define SEGFS_LINK_MAX UINT32_C(0x7fffffff)
+#define SEGFS_FILE_SIZE_MAX ((uint64_t)INT64_MAX)
+#define SEGFS_SEGMENT_SIZE_MIN (UINT64_C(1) << 20)
+#define SEGFS_SEGMENT_SIZE_MAX (UINT64_C(1) << 32)
+#define SEGFS_SEGMENTS_MIN 16
+#define SEGFS_CACHE_MIN (UINT64_C(64) << 10)
+#define SEGFS_CACHE_DEFAULT (UINT64_C(256) << 20)
+
+/* Why a call failed: one line for a person, without the volume's name. May be passed as NULL. */
+struct segfs_error {
+	char message[256];
+};
+
+/* ---- Devices ---- */
+
+enum segfs_lock {
+	SEGFS_LOCK_RELEASE,
+	SEGFS_LOCK_SHARED,    /* -EAGAIN if another handle holds it exclusively */
+	SEGFS_LOCK_EXCLUSIVE, /* -EAGAIN if another handle holds it */
+	SEGFS_LOCK_TEST,      /* takes nothing; -EAGAIN if another handle holds it */
+};
+
+/*
+ * Storage. Offsets and lengths are in bytes and need no alignment; a request
+ * never crosses a segment boundary. Requests come from several threads at once.
+ * Each function returns 0 once all of the request is done, or a negative errno.
+ */
+struct segfs_device {
+	uint64_t size;
+	int (*read)(struct segfs_device *dev, void *buf, size_t len, uint64_t offset);
+	int (*write)(struct segfs_device *dev, const struct iovec *iov, size_t count,
+	             uint64_t offset);
+	/* Makes every write that has returned durable. */
+	int (*flush)(struct segfs_device *dev);
+	/* Optional. The range's contents are no longer needed. */
+	int (*discard)(struct segfs_device *dev, uint64_t offset, uint64_t len);
+	/*
+	 * Optional. Advisory locks on the numbers first..first+count-1, shared by all
+	 * handles on this storage and dropped when a handle closes. Never waits.
+	 */
+	int (*lock)(struct segfs_device *dev, enum segfs_lock how, uint64_t first, uint64_t count);
+	void (*close)(struct segfs_device *dev);
+};
+
+enum {
+	SEGFS_DEVICE_WRITE = 1 << 0,
+	SEGFS_DEVICE_CREATE = 1 << 1, /* creates an empty image file if there is none */
+};
+
+/* Opens an image file or block device. Release it with its close function. */
+int segfs_device_open(const char *path, unsigned flags, struct segfs_device **dev,
+                      struct segfs_error *err);
+
+/*
+ * Makes `dev` the only handle that uses its storage, until it is closed. Waits
+ * for a writer that is closing, and up to wait_ms for any other user; then -EBUSY.
+ */
+int segfs_device_claim(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err);
+
+/* Empties an image file opened by segfs_device_open() and makes it `size` sparse bytes. */
+int segfs_device_recreate(struct segfs_device *dev, uint64_t size, struct segfs_error *err);
+
+/*
+ * Waits until no writer has the storage open: for as long as one is closing, and
+ * up to wait_ms for one that is not; then -EBUSY.
+ */
+int segfs_device_await_writer(struct segfs_device *dev, unsigned wait_ms);
+
+/* ---- Making and opening a volume ---- */
+
+/* What the library takes from its surroundings. A NULL function selects the system's. */
+struct segfs_env {
+	void *context;
+	uint64_t (*clock)(void *context); /* nanoseconds since 1970 */
+	int (*random)(void *context, void *buf, size_t len);
+	/* Told of failures and damage, from any thread. Must not call the library. */
+	void (*report)(void *context, const char *message);
+};
+
+enum segfs_codec {
+	SEGFS_CODEC_NONE = 0,
+	SEGFS_CODEC_LZ4 = 1,
+	SEGFS_CODEC_ZSTD = 2,
+};
+
+struct segfs_mkfs_options {
+	uint64_t segment_size; /* 0 chooses by the device's size */
+	const char *label;     /* may be NULL */
+	enum segfs_codec codec;
+	uint32_t uid, gid; /* owner of the root directory */
+	struct segfs_env env;
+};
+
+/* Checks the options against a device of `size` bytes, touching nothing. */
+int segfs_mkfs_check(uint64_t size, const struct segfs_mkfs_options *options,
+                     struct segfs_error *err);
+
+/* Formats the device, whatever it holds. Claim it first if others may be using it. */
+int segfs_mkfs(struct segfs_device *dev, const struct segfs_mkfs_options *options,
+               struct segfs_error *err);
+
+enum segfs_probe {
+	SEGFS_PROBE_NONE,      /* no segment header */
+	SEGFS_PROBE_FIRST,     /* a header at the start of the device */
+	SEGFS_PROBE_ELSEWHERE, /* only further in: a damaged volume, or the remains of one */
+};
+
+/* Looks for segment headers of any format version. Returns an enum segfs_probe. */
+int segfs_probe(struct segfs_device *dev);
+
+struct segfs_options {
+	/*
+	 * A reader writes nothing and may run beside a writer. It sees the
+	 * transactions that had been committed when it opened.
+	 */
+	bool read_only;
+	/*
+	 * Starts threads that write the log, commit every 5 s and checkpoint. Without
+	 * them the calling threads do the work, and a run is deterministic.
+	 */
+	bool background;
+	uint64_t cache_size; /* bytes of index kept in memory; 0 is the default */
+	/*
+	 * Opening first does segfs_device_await_writer(wait_ms). If a writer remains,
+	 * a second writer fails with -EBUSY and a reader goes on beside it.
+	 */
+	unsigned wait_ms;
+	struct segfs_env env;
+};
+
+struct segfs;
+
+/*
+ * Opens the volume, recovering it if need be. The device stays the caller's and
+ * must outlive the filesystem. Fails with -EMEDIUMTYPE (not a segfs volume),
+ * -EPROTONOSUPPORT (a newer format), -ENXIO (truncated), -EUCLEAN (damaged) or
+ * -EBUSY, in each case having written nothing.
+ */
+int segfs_open(struct segfs_device *dev, const struct segfs_options *options, struct segfs **fs,
+               struct segfs_error *err);
+
+/* Drops all holds, makes everything durable and frees `fs`, even when it fails. */
+int segfs_close(struct segfs *fs, struct segfs_error *err);
+
+/* Makes every finished transaction durable and gives the newest one's TID (tid may be NULL). */
+int segfs_sync(struct segfs *fs, uint64_t *tid);
+
+/* What the timer does when idle: segfs_sync(), then a commit that confirms it. */
+int segfs_settle(struct segfs *fs);
+
+/* Syncs, then writes out the indexes, deletion stamps and segment headers. */
+int segfs_checkpoint(struct segfs *fs);
+
+struct segfs_info {
+	uint8_t uuid[16];
+	char label[SEGFS_LABEL_MAX + 1];
+	uint32_t format_version;
+	uint32_t codec;          /* enum segfs_codec */
+	uint32_t failed;         /* the errno that turned the filesystem read-only, or 0 */
+	uint32_t write_max;      /* the most that one segfs_write() takes */
+	uint64_t first_tid, tid; /* every TID from first_tid to tid can be read */
+	uint64_t segment_size, segments, segments_used;
+	uint64_t total_bytes; /* the sum of the next six */
+	uint64_t live_bytes, history_bytes, index_bytes, reclaimable_bytes, reserved_bytes;
+	uint64_t free_bytes;
+	uint64_t inodes;      /* in use now */
+	uint64_t cache_bytes; /* of index in memory now */
+};
+
+void segfs_info(struct segfs *fs, struct segfs_info *info);
+
+struct segfs_segment_info {
+	uint64_t slot, serial;
+	uint32_t logical_id; /* the first that it carries; 0 for an index segment */
+	bool index, open;
+	uint64_t used_bytes, live_bytes, history_bytes;
+	uint64_t first_tid, last_tid;
+};
+
+/* Lists up to `max` segments in use at `slot` or later, in slot order. Returns how many. */
+size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info *out, size_t max);
+
+/* 0 if `at` can be read; else -ERANGE, naming the nearest TID. Reading calls fail likewise. */
+int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err);
+
+/* ---- Inodes ---- */
+
+struct segfs_time {
+	int64_t sec;
+	uint32_t nsec;
+};
+
+struct segfs_stat {
+	uint64_t ino;
+	uint64_t parent; /* of a directory; the root is its own */
+	uint64_t size;
+	uint64_t data_bytes; /* of the size, how much is not holes */
+	uint64_t rdev;
+	uint32_t mode, nlink, uid, gid;
+	struct segfs_time atime, mtime, ctime; /* reading never changes atime */
+	uint64_t birth_tid;
+};
+
+/*
+ * Flag for the calls that give a struct segfs_stat: on success, also take one hold
+ * on the inode. A held inode outlives its last name, until segfs_release() drops
+ * its last hold. Holds are not stored, and are ignored when reading the past.
+ */
+#define SEGFS_HOLD 1U
+
+int segfs_release(struct segfs *fs, uint64_t ino, uint64_t holds);
+
+/* -ENOENT if there is no such inode at `at`. */
+int segfs_getattr(struct segfs *fs, uint64_t at, uint64_t ino, unsigned flags,
+                  struct segfs_stat *st);
+
+enum {
+	SEGFS_SET_MODE = 1 << 0, /* permission bits; an access ACL is kept in step */
+	SEGFS_SET_UID = 1 << 1,
+	SEGFS_SET_GID = 1 << 2,
+	SEGFS_SET_SIZE = 1 << 3, /* also sets mtime to now, unless SEGFS_SET_MTIME */
+	SEGFS_SET_ATIME = 1 << 4,
+	SEGFS_SET_MTIME = 1 << 5,
+	SEGFS_SET_CTIME = 1 << 6, /* without it ctime becomes now */
+};
+
+/* Sets the fields of `values` that `mask` names. `st` may be NULL. */
+int segfs_setattr(struct segfs *fs, uint64_t ino, unsigned mask, const struct segfs_stat *values,
+                  struct segfs_stat *st);
+
+/* ---- Names: 1 to 255 bytes without '/', and neither "." nor ".." (-EINVAL) ---- */
+
+int segfs_lookup(struct segfs *fs, uint64_t at, uint64_t dir, const char *name, unsigned flags,
+                 struct segfs_stat *st);
+
+struct segfs_new {
+	uint32_t mode;     /* type and permissions */
+	uint32_t umask;    /* applied unless the directory has a default ACL, which is inherited */
+	uint32_t uid, gid; /* a setgid directory overrides gid */
+	uint64_t rdev;
+	const char *target; /* of a symbolic link */
+};
+
+/* Creates an inode of any type, and its first name. `st` may be NULL, here and in link. */
+int segfs_create(struct segfs *fs, uint64_t dir, const char *name, const struct segfs_new *what,
+                 unsigned flags, struct segfs_stat *st);
+int segfs_link(struct segfs *fs, uint64_t ino, uint64_t dir, const char *name, unsigned flags,
+               struct segfs_stat *st);
+int segfs_unlink(struct segfs *fs, uint64_t dir, const char *name);
+int segfs_rmdir(struct segfs *fs, uint64_t dir, const char *name);
+
+enum {
+	SEGFS_RENAME_NOREPLACE = 1 << 0,
+	SEGFS_RENAME_EXCHANGE = 1 << 1,
+};
+
+int segfs_rename(struct segfs *fs, uint64_t from_dir, const char *from_name, uint64_t to_dir,
+                 const char *to_name, unsigned flags);
+
+struct segfs_dirent {
+	uint64_t ino;
+	uint64_t next; /* the cookie that resumes after this entry: above 2, below 2^63 */
+	uint32_t type; /* the S_IFMT bits of the mode */
+	char name[SEGFS_NAME_MAX + 1];
+};
+
+/*
+ * Lists up to `max` entries from `cookie` on (0, 1 and 2 all mean the start),
+ * without "." and "..". Returns how many; fewer than `max` only at the end. Cookies
+ * stay valid across changes and remounts.
+ */
+ssize_t segfs_readdir(struct segfs *fs, uint64_t at, uint64_t dir, uint64_t cookie,
+                      struct segfs_dirent *out, size_t max);
+
+/* Gives the target, NUL-terminated, and returns its length. */
+ssize_t segfs_readlink(struct segfs *fs, uint64_t at, uint64_t ino,
+                       char target[SEGFS_SYMLINK_MAX + 1]);
+
+/* ---- File contents ---- */
+
+/* Returns fewer than `len` bytes only at the end of the file. */
+ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
+                   uint64_t offset);
+
+/* For a caller that keeps the times itself, as the kernel's writeback cache does. */
+#define SEGFS_WRITE_KEEP_TIMES 1U
+
+/* Writes min(len, segfs_info.write_max) bytes, and returns that. */
+ssize_t segfs_write(struct segfs *fs, uint64_t ino, const void *buf, size_t len, uint64_t offset,
+                    unsigned flags);
+
+enum {
+	SEGFS_ALLOCATE_KEEP_SIZE = 1 << 0,
+	SEGFS_ALLOCATE_PUNCH = 1 << 1, /* makes the range a hole */
+};
+
+/*
+ * Extends the file to cover the range, unless KEEP_SIZE. A log cannot set space
+ * aside; without PUNCH this fails with -ENOSPC if the range would not fit now.
+ */
+int segfs_allocate(struct segfs *fs, uint64_t ino, uint64_t offset, uint64_t len, unsigned flags);
+
+/* As lseek(2) with SEEK_DATA or SEEK_HOLE, -ENXIO included. Returns the offset. */
+int64_t segfs_seek(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t offset, bool hole);
+
+/*
+ * Marks the file's present state as a saved version, if it was created or its
+ * contents changed since the last mark. Call it on close and fsync.
+ */
+int segfs_save(struct segfs *fs, uint64_t ino);
+
+/* ---- Extended attributes, with the results and errors of getxattr(2) and its kin ---- */
+
+enum {
+	SEGFS_XATTR_CREATE = 1 << 0,
+	SEGFS_XATTR_REPLACE = 1 << 1,
+	SEGFS_XATTR_CLEAR_SETGID = 1 << 2, /* when setting an access ACL */
+};
+
+/*
+ * Any name of 1 to 255 bytes is stored. system.posix_acl_access and
+ * system.posix_acl_default are validated, and the first also sets the mode.
+ */
+int segfs_setxattr(struct segfs *fs, uint64_t ino, const char *name, const void *value, size_t len,
+                   unsigned flags);
+int segfs_removexattr(struct segfs *fs, uint64_t ino, const char *name);
+ssize_t segfs_getxattr(struct segfs *fs, uint64_t at, uint64_t ino, const char *name, void *buf,
+                       size_t len);
+ssize_t segfs_listxattr(struct segfs *fs, uint64_t at, uint64_t ino, char *buf, size_t len);
+
+#endif
