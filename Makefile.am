@@ -1,0 +1,30 @@
+ACLOCAL_AMFLAGS = -I build-aux/m4
+
+# One non-recursive build. Each directory adds to these lists in its local.mk.
+bin_PROGRAMS =
+check_PROGRAMS =
+check_LTLIBRARIES =
+noinst_LTLIBRARIES =
+dist_man_MANS =
+CLEANFILES =
+EXTRA_DIST = LICENSE tools/install-packages tools/packages.txt
+
+AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
+	$(LZ4_CFLAGS) $(ZSTD_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(BLKID_CFLAGS) \
+	$(JANSSON_CFLAGS) $(CRYPTO_CFLAGS) $(CUNIT_CFLAGS)
+AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes \
+	-Wmissing-prototypes -Wvla $(WERROR)
+
+include segfs/local.mk
+
+noinst_LTLIBRARIES += libsegfs.la
+libsegfs_la_SOURCES = $(ENGINE_SOURCES)
+libsegfs_la_LIBADD = $(LZ4_LIBS) $(ZSTD_LIBS) $(XXHASH_LIBS) -lpthread
+
+include tools/local.mk
+include tests/local.mk
+
+# Lets a linter see the sources as the compiler does.
+.PHONY: print-flags
+print-flags:
+	@echo -DHAVE_CONFIG_H -I$(abs_builddir) -I$(abs_top_srcdir) $(AM_CPPFLAGS) $(AM_CFLAGS)

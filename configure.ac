@@ -1,0 +1,34 @@
+AC_PREREQ([2.69])
+AC_INIT([segfs], [0.1.0])
+AC_CONFIG_SRCDIR([segfs/segfs.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIRS([build-aux/m4])
+AC_CONFIG_HEADERS([config.h])
+AM_INIT_AUTOMAKE([1.14 foreign subdir-objects -Wall])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AM_PROG_AR
+dnl Nothing installs a library, so compile each source once.
+LT_INIT([disable-shared])
+m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg-config is missing; run tools/install-packages])])
+PKG_PROG_PKG_CONFIG
+
+AC_ARG_ENABLE([werror],
+	[AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])
+AS_IF([test "x$enable_werror" = xyes], [WERROR=-Werror])
+AC_SUBST([WERROR])
+
+PKG_CHECK_MODULES([LZ4], [liblz4])
+PKG_CHECK_MODULES([ZSTD], [libzstd])
+PKG_CHECK_MODULES([XXHASH], [libxxhash >= 0.8.0])
+PKG_CHECK_MODULES([FUSE], [fuse3 >= 3.14])
+PKG_CHECK_MODULES([BLKID], [blkid])
+PKG_CHECK_MODULES([JANSSON], [jansson])
+PKG_CHECK_MODULES([CRYPTO], [libcrypto])
+PKG_CHECK_MODULES([CUNIT], [cunit], [have_cunit=yes],
+	[AC_MSG_NOTICE([CUnit was not found; the tests will not be built])])
+AM_CONDITIONAL([HAVE_CUNIT], [test "x$have_cunit" = xyes])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT

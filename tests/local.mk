@@ -1,0 +1,1 @@
+# The test programs, built by make check.
