@@ -1,1 +1,64 @@
-# The test programs, built by make check.
+# The test programs, built by make check and run by tests/run.
+EXTRA_DIST += tests/run tests/runner.py tests/mount
+
+if HAVE_CUNIT
+
+check_LTLIBRARIES += tests/libsupport.la
+tests_libsupport_la_SOURCES = \
+	tests/support/check.c tests/support/check.h \
+	tests/support/fixture.c tests/support/fixture.h \
+	tests/support/memdev.c tests/support/memdev.h \
+	tests/support/rng.c tests/support/rng.h \
+	tests/support/world.c tests/support/world.h
+TEST_LIBS = tests/libsupport.la libsegfs.la
+
+check_LTLIBRARIES += tests/libsim.la
+tests_libsim_la_SOURCES = \
+	tests/sim/compare.c tests/sim/compare.h \
+	tests/sim/model.c tests/sim/model.h \
+	tests/sim/ops.h tests/sim/ops_inodes.c tests/sim/ops_names.c \
+	tests/sim/power.c tests/sim/power.h \
+	tests/sim/program.c tests/sim/program.h \
+	tests/sim/workload.c tests/sim/workload.h
+SIM_LIBS = tests/libsim.la $(TEST_LIBS)
+
+check_PROGRAMS += tests/segfs-model tests/segfs-crash
+tests_segfs_model_SOURCES = tests/sim/model_main.c
+tests_segfs_model_LDADD = $(SIM_LIBS)
+tests_segfs_crash_SOURCES = tests/sim/crash_main.c
+tests_segfs_crash_LDADD = $(SIM_LIBS)
+
+# The simulator again, each time with one of the engine's safeguards removed.
+check_PROGRAMS += tests/segfs-crash-no-flush tests/segfs-crash-no-salt \
+	tests/segfs-crash-no-data-check
+tests_segfs_crash_no_flush_SOURCES = tests/sim/crash_main.c tests/sim/mutant_no_flush.c
+tests_segfs_crash_no_flush_LDFLAGS = -Wl,--wrap=segfs_open
+tests_segfs_crash_no_flush_LDADD = $(SIM_LIBS)
+tests_segfs_crash_no_salt_SOURCES = tests/sim/crash_main.c tests/sim/mutant_no_salt.c
+tests_segfs_crash_no_salt_LDFLAGS = -Wl,--wrap=checksum_salt
+tests_segfs_crash_no_salt_LDADD = $(SIM_LIBS)
+tests_segfs_crash_no_data_check_SOURCES = tests/sim/crash_main.c tests/sim/mutant_no_data_check.c
+tests_segfs_crash_no_data_check_LDFLAGS = -Wl,--wrap=commit_check_data
+tests_segfs_crash_no_data_check_LDADD = $(SIM_LIBS)
+
+# A file in tests/unit is a suite; listing it here is all it takes to have it run.
+check_PROGRAMS += tests/segfs-unit
+tests_segfs_unit_LDADD = $(TEST_LIBS) $(CUNIT_LIBS)
+tests_segfs_unit_SOURCES = tests/unit/main.c tests/unit/unit.h
+tests_segfs_unit_SOURCES += tests/unit/acl.c
+tests_segfs_unit_SOURCES += tests/unit/concurrent.c
+tests_segfs_unit_SOURCES += tests/unit/cost.c
+tests_segfs_unit_SOURCES += tests/unit/data.c
+tests_segfs_unit_SOURCES += tests/unit/device.c
+tests_segfs_unit_SOURCES += tests/unit/failure.c
+tests_segfs_unit_SOURCES += tests/unit/full.c
+tests_segfs_unit_SOURCES += tests/unit/holds.c
+tests_segfs_unit_SOURCES += tests/unit/names.c
+tests_segfs_unit_SOURCES += tests/unit/open.c
+tests_segfs_unit_SOURCES += tests/unit/past.c
+tests_segfs_unit_SOURCES += tests/unit/readdir.c
+tests_segfs_unit_SOURCES += tests/unit/readers.c
+tests_segfs_unit_SOURCES += tests/unit/rename.c
+tests_segfs_unit_SOURCES += tests/unit/xattr.c
+
+endif

@@ -1,0 +1,296 @@
+/*
+ * segfs-crash [SEED [CUTS]]: the power-loss simulator.
+ *
+ * Each volume has a seed of its own, counting up from SEED, and goes through a
+ * chain of lives. A life opens the volume and works on it until the device fails.
+ * Then the power goes, or only the process does, and check_survivor() looks at
+ * what is left. CUTS counts the lives that end in a loss of power.
+ */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "tests/sim/compare.h"
+#include "tests/sim/power.h"
+#include "tests/sim/program.h"
+#include "tests/sim/workload.h"
+
+enum {
+	LIVES_MAX = 40,
+	STEPS_MAX = 120,
+	FULL_RUN = 1000
+};
+
+enum place {
+	IN_OPEN,
+	IN_SYNC,
+	IN_CHECKPOINT,
+	IN_CLOSE,
+	IN_OTHER,
+	AT_REST,
+	PLACES
+};
+
+static const char *const place_names[PLACES] = {"open",  "sync",  "checkpoint",
+                                                "close", "other", "none"};
+
+struct totals {
+	uint64_t volumes, reused, rolled_over;
+	uint64_t cuts, deaths, errors;
+	uint64_t losses; /* recoveries that dropped unacknowledged work */
+	uint64_t places[PLACES];
+};
+
+struct sim {
+	struct rng rng; /* for all but the workload, which a twin must repeat exactly */
+	struct store *store;
+	struct power power;
+	struct world world;
+	struct segfs_options options;
+	struct workload work;
+	struct totals *totals;
+};
+
+/* Formats the store and opens it. All but the UUID follows from the seed. */
+static void begin(struct sim *sim, uint64_t seed, bool twin)
+{
+	struct rng rng = {~seed};
+	struct segfs_mkfs_options mkfs = {.segment_size = MIB, .env = world_env(&sim->world)};
+	struct segfs *fs;
+
+	mkfs.codec = (enum segfs_codec)rng_below(&rng, 3);
+	sim->options = (struct segfs_options){.env = mkfs.env};
+	sim->options.cache_size = rng_one_in(&rng, 4) ? 0 : SEGFS_CACHE_MIN;
+	sim->work = (struct workload){.world = &sim->world, .fault = &sim->power.struck};
+	sim->work.slots = (unsigned)rng_between(&rng, 6, 20);
+	sim->work.write_bits = rng_one_in(&rng, 3) ? 12 : 18;
+	sim->work.rng = rng;
+	world_init(&sim->world, seed);
+	sim->world.twin = twin;
+	power_init(&sim->power, sim->store, &sim->rng);
+	CHECK_OK(segfs_mkfs(&sim->power.device, &mkfs, NULL));
+	if (rng_one_in(&sim->rng, 2))
+		power_cut(&sim->power);
+	CHECK_OK(segfs_open(&sim->power.device, &sim->options, &fs, NULL));
+	workload_start(&sim->work, fs);
+}
+
+static void end(struct sim *sim)
+{
+	model_free(&sim->work.model);
+	power_free(&sim->power);
+}
+
+/*
+ * Leaves on the store what the real volume is about to write, and more, under
+ * another UUID: the stale bytes most likely to be taken for its own.
+ */
+static struct segfs_info run_twin(struct sim *sim, uint64_t seed)
+{
+	struct segfs_info info;
+
+	begin(sim, seed, true);
+	info = info_of(sim->work.fs);
+	for (int i = 0; i < 2 * STEPS_MAX; i++)
+		workload_step(&sim->work);
+	if (rng_one_in(&sim->rng, 2))
+		power_arm(&sim->power, FAULT_STOP, 1);
+	workload_close(&sim->work);
+	end(sim);
+	return info;
+}
+
+static void arm(struct sim *sim, unsigned bits)
+{
+	uint64_t kind = rng_below(&sim->rng, 10);
+	enum fault fault = kind < 7 ? FAULT_STOP : kind < 9 ? FAULT_ERROR : FAULT_STOP_ANY;
+
+	power_arm(&sim->power, fault, rng_size(&sim->rng, bits));
+}
+
+static void disarm(struct sim *sim)
+{
+	power_arm(&sim->power, FAULT_STOP, 0);
+}
+
+/* The device works again, but the filesystem must go on refusing. */
+static void check_failure_sticks(struct segfs *fs)
+{
+	CHECK_EQ(info_of(fs).failed, EIO);
+	CHECK_EQ(
+		segfs_create(fs, SEGFS_ROOT, "late", &(struct segfs_new){.mode = S_IFREG}, 0, NULL),
+		-EROFS);
+	CHECK_EQ(segfs_sync(fs, NULL), -EIO);
+}
+
+static enum place place_of(const char *operation)
+{
+	for (enum place place = IN_SYNC; place < IN_OTHER; place++)
+		if (strcmp(operation, place_names[place]) == 0)
+			return place;
+	return IN_OTHER;
+}
+
+/* Works on the open filesystem and closes it. Says where the device failed. */
+static enum place live(struct sim *sim)
+{
+	struct workload *work = &sim->work;
+	uint64_t steps = rng_below(&sim->rng, STEPS_MAX), target = rng_below(&sim->rng, 6);
+
+	/* Checkpoints are rare and closing comes last, so some lives aim at them. */
+	if (target > 1)
+		arm(sim, 6);
+	while (steps-- > 0 && !sim->power.struck)
+		workload_step(work);
+	if (target <= 1)
+		arm(sim, 5);
+	if (target == 0)
+		workload_checkpoint(work);
+	if (sim->power.struck && sim->power.fault == FAULT_ERROR) {
+		check_failure_sticks(work->fs);
+		sim->totals->errors++;
+	}
+	workload_close(work);
+	return sim->power.struck ? place_of(work->operation) : AT_REST;
+}
+
+/* Opens the volume for writing, unless the device fails meanwhile. */
+static bool recover(struct sim *sim, bool risky)
+{
+	struct segfs_error err = {""};
+	struct segfs *fs;
+	int result;
+
+	if (risky)
+		arm(sim, 3);
+	result = segfs_open(&sim->power.device, &sim->options, &fs, &err);
+	if (sim->power.struck) {
+		sim->work.fs = result == 0 ? fs : NULL;
+		if (result == 0)
+			workload_close(&sim->work);
+		return false;
+	}
+	if (result != 0)
+		FAIL("cannot recover: %s (%s)", err.message, strerror(-result));
+	disarm(sim);
+	workload_resume(&sim->work, fs);
+	compare_present(fs, &sim->work.model);
+	compare_past(fs, &sim->work.model, &sim->rng);
+	return true;
+}
+
+/* An interrupted create has taken effect; only the volume knows the inode's number. */
+static void learn_new_inode(struct model *model, struct segfs *fs)
+{
+	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++) {
+		const struct node *dir = model->draft.node[slot];
+
+		for (unsigned name = 0; dir && name < NAMES; name++)
+			if (dir->child[name] && model->draft.node[dir->child[name]]->st.ino == 0)
+				model_edit(model, dir->child[name])->st.ino =
+					ino_of(fs, SEGFS_NOW, dir->st.ino, entry_name(name));
+	}
+}
+
+/*
+ * Every check of the volume as a failure left it, before a writer recovers it,
+ * belongs here; a whole-volume check should run on sim->store. Rewinds the model
+ * to what survived, so that anything lost now must stay lost.
+ */
+static void check_survivor(struct sim *sim)
+{
+	struct reader reader = reader_open(sim->store, sim->options);
+	struct model *model = &sim->work.model;
+	uint64_t tid = tid_of(reader.fs), first_tid;
+	size_t index;
+
+	CHECK_LE(sim->work.durable_tid, tid);
+	index = compare_tid(reader.fs, model, tid, SEGFS_NOW);
+	sim->totals->losses += index + 2 < model->count;
+	model_rewind(model, index + 1);
+	/* The surviving state ends at this TID, whatever its call went on to use. */
+	if (model->draft.tid > tid) {
+		first_tid = model->draft.first_tid;
+		learn_new_inode(model, reader.fs);
+		model->count--;
+		model_commit(model, first_tid, tid);
+	}
+	compare_past(reader.fs, model, &sim->rng);
+	reader_close(reader);
+}
+
+static void die(struct sim *sim, enum place place, bool lose_power)
+{
+	if (lose_power) {
+		power_cut(&sim->power);
+		sim->totals->cuts++;
+		sim->totals->places[place]++;
+	} else {
+		sim->totals->deaths++;
+	}
+	disarm(sim);
+	check_survivor(sim);
+}
+
+static void run_volume(uint64_t seed, struct totals *totals)
+{
+	struct sim sim = {.rng = {seed}, .store = store_new(64 * MIB), .totals = totals};
+	uint64_t lives = rng_between(&sim.rng, 1, LIVES_MAX);
+	bool reused = rng_one_in(&sim.rng, 2);
+	struct segfs_info twin = {0}, info;
+
+	sim.store->segment_size = MIB;
+	if (reused)
+		twin = run_twin(&sim, seed);
+	begin(&sim, seed, false);
+	info = info_of(sim.work.fs);
+	CHECK(memcmp(info.uuid, twin.uuid, sizeof(info.uuid)) != 0);
+	while (lives-- > 0) {
+		enum place place = live(&sim);
+
+		die(&sim, place, !rng_one_in(&sim.rng, 4));
+		while (!recover(&sim, rng_one_in(&sim.rng, 3)))
+			die(&sim, IN_OPEN, !rng_one_in(&sim.rng, 4));
+	}
+	totals->volumes++;
+	totals->reused += reused;
+	totals->rolled_over += info_of(sim.work.fs).segments_used > info.segments_used + 1;
+	workload_close(&sim.work);
+	end(&sim);
+	store_free(sim.store);
+}
+
+static void print_totals(const struct totals *totals)
+{
+	printf("%" PRIu64 " cuts, by the call that failed:", totals->cuts);
+	for (int place = 0; place < PLACES; place++)
+		printf(" %s %" PRIu64, place_names[place], totals->places[place]);
+	printf("\n%" PRIu64 " process deaths, %" PRIu64 " passing errors, %" PRIu64
+	       " recoveries that dropped work\n",
+	       totals->deaths, totals->errors, totals->losses);
+	printf("%" PRIu64 " volumes, %" PRIu64 " over an older one, %" PRIu64
+	       " that rolled over segments\n",
+	       totals->volumes, totals->reused, totals->rolled_over);
+}
+
+int main(int argc, char **argv)
+{
+	struct arguments args = program_arguments(argc, argv, "CUTS", (struct arguments){1, 2000});
+	struct totals totals = {0};
+
+	for (uint64_t seed = args.seed; totals.cuts < args.count; seed++) {
+		program_replay_with((struct arguments){seed, 1});
+		run_volume(seed, &totals);
+	}
+	print_totals(&totals);
+	program_replay_with(args);
+	if (args.count >= FULL_RUN) {
+		for (int place = 0; place < PLACES; place++)
+			CHECK(totals.places[place] > 0);
+		CHECK(totals.deaths && totals.errors && totals.losses);
+		CHECK(totals.reused && totals.rolled_over);
+	}
+	return 0;
+}

@@ -1,0 +1,167 @@
+#include "tests/sim/model.h"
+
+#include <stdalign.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/param.h>
+
+#include "tests/support/check.h"
+#include "tests/support/rng.h"
+
+struct allocation {
+	struct allocation *next;
+	alignas(max_align_t) char bytes[];
+};
+
+/* Lasts as long as the model. */
+static void *model_alloc(struct model *model, size_t size)
+{
+	struct allocation *allocation = check_alloc(sizeof(*allocation) + size);
+
+	allocation->next = model->allocations;
+	model->allocations = allocation;
+	return allocation->bytes;
+}
+
+void model_init(struct model *model, const struct segfs_stat *root, uint64_t tid)
+{
+	*model = (struct model){0};
+	model_edit(model, ROOT_SLOT)->st = *root;
+	model_commit(model, root->birth_tid, tid);
+}
+
+void model_free(struct model *model)
+{
+	while (model->allocations) {
+		struct allocation *next = model->allocations->next;
+
+		free(model->allocations);
+		model->allocations = next;
+	}
+	free(model->states);
+}
+
+void model_commit(struct model *model, uint64_t first_tid, uint64_t tid)
+{
+	if (model->count == model->capacity) {
+		size_t capacity = MAX(2 * model->capacity, 256);
+		struct state *grown = reallocarray(model->states, capacity, sizeof(*grown));
+
+		CHECK(grown);
+		model->states = grown;
+		model->capacity = capacity;
+	}
+	model->draft.first_tid = first_tid;
+	model->draft.tid = tid;
+	model->states[model->count++] = model->draft;
+}
+
+void model_rewind(struct model *model, size_t count)
+{
+	model->count = count;
+	model->draft = *model_newest(model);
+}
+
+struct state *model_newest(const struct model *model)
+{
+	return &model->states[model->count - 1];
+}
+
+size_t model_find(const struct model *model, uint64_t tid)
+{
+	size_t index = model->count - 1;
+
+	while (index > 0 && model->states[index].first_tid > tid)
+		index--;
+	return index;
+}
+
+struct node *model_edit(struct model *model, unsigned slot)
+{
+	struct node *node = model_alloc(model, sizeof(*node));
+
+	if (model->draft.node[slot])
+		*node = *model->draft.node[slot];
+	else
+		node->born = model->count;
+	model->draft.node[slot] = node;
+	return node;
+}
+
+void model_drop(struct model *model, unsigned slot)
+{
+	model->draft.gone = model->draft.node[slot]->st.ino;
+	model->draft.node[slot] = NULL;
+}
+
+void model_paint(struct model *model, struct node *file, struct piece range)
+{
+	struct piece *pieces = model_alloc(model, (file->piece_count + 2) * sizeof(*pieces));
+	const struct piece *old = file->pieces;
+	size_t count = 0;
+
+	for (size_t i = 0; i < file->piece_count; i++)
+		if (old[i].start < range.start)
+			pieces[count++] = (struct piece){old[i].start, MIN(old[i].end, range.start),
+			                                 old[i].seed};
+	if (range.seed != 0)
+		pieces[count++] = range;
+	for (size_t i = 0; i < file->piece_count; i++)
+		if (old[i].end > range.end)
+			pieces[count++] = (struct piece){MAX(old[i].start, range.end), old[i].end,
+			                                 old[i].seed};
+	file->pieces = pieces;
+	file->piece_count = count;
+}
+
+void node_read(const struct node *file, void *buf, size_t len, uint64_t offset)
+{
+	memset(buf, 0, len);
+	for (size_t i = 0; i < file->piece_count; i++) {
+		const struct piece *piece = &file->pieces[i];
+		uint64_t start = MAX(piece->start, offset), end = MIN(piece->end, offset + len);
+
+		if (start < end)
+			pattern_fill(piece->seed, start, (char *)buf + (start - offset),
+			             end - start);
+	}
+}
+
+void node_target(const struct node *link, char target[SEGFS_SYMLINK_MAX + 1])
+{
+	pattern_fill(link->target.seed, 0, target, link->target.len);
+	for (size_t i = 0; i < link->target.len; i++)
+		if (target[i] == '\0')
+			target[i] = '/';
+	target[link->target.len] = '\0';
+}
+
+#define TIMES_5(text) text text text text text
+#define LONG_PREFIX TIMES_5(TIMES_5("0123456789"))
+
+const char *entry_name(unsigned index)
+{
+	static const char *const names[NAMES] = {
+		"a",
+		"A",
+		"aa",
+		"...",
+		".a",
+		" ",
+		"\xff\x01\n",
+		"caf\xc3\xa9",
+		"a name of about the usual length.txt",
+		LONG_PREFIX,
+		LONG_PREFIX "long1",
+		LONG_PREFIX "long2",
+	};
+
+	return names[index];
+}
+
+const char *xattr_name(unsigned index)
+{
+	static const char *const names[XATTRS] = {"user.a", "user.aa", "x", "user." LONG_PREFIX};
+
+	return names[index];
+}

@@ -1,0 +1,89 @@
+/*
+ * segfs-model [SEED [STEPS]]: random operations against the model, comparing the
+ * present and the past across remounts, with the smallest segments and cache.
+ */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "tests/sim/compare.h"
+#include "tests/sim/program.h"
+#include "tests/sim/workload.h"
+
+/* A shorter run, as when narrowing a failure down, cannot be expected to fill much. */
+enum {
+	FULL_RUN = 20000
+};
+
+static void remount(struct workload *work, struct fixture *f)
+{
+	fixture_remount(f);
+	workload_resume(work, f->fs);
+	compare_present(f->fs, &work->model);
+}
+
+static void step(struct workload *work, struct fixture *f, struct rng *rng)
+{
+	workload_step(work);
+	compare_slot(f->fs, &work->model, work->touched);
+	if (rng_one_in(rng, 100))
+		compare_present(f->fs, &work->model);
+	if (rng_one_in(rng, 50))
+		compare_past(f->fs, &work->model, rng);
+	if (rng_one_in(rng, 1000))
+		remount(work, f);
+}
+
+/* The bytes read from the device to look at each version of the root directory. */
+static uint64_t sweep(const struct workload *work, struct fixture *f)
+{
+	memdev_reset_counts(f->dev);
+	for (size_t i = 0; i < work->model.count; i++) {
+		const struct state *state = &work->model.states[i];
+
+		CHECK_EQ(stat_of(f->fs, state->tid, SEGFS_ROOT).nlink,
+		         state->node[ROOT_SLOT]->st.nlink);
+	}
+	return f->dev->counts.read_bytes;
+}
+
+static void check_coverage(const struct workload *work, struct fixture *f)
+{
+	struct segfs_info info = info_of(f->fs);
+
+	CHECK_LE(10, info.segments_used);
+	CHECK_LE(4 * SEGFS_CACHE_MIN, info.index_bytes);
+	CHECK_LE(FULL_RUN / 50, work->refusals);
+	/* Had everything stayed in the cache, a second sweep would read nothing. */
+	sweep(work, f);
+	CHECK_LE(1, sweep(work, f));
+}
+
+int main(int argc, char **argv)
+{
+	struct arguments args =
+		program_arguments(argc, argv, "STEPS", (struct arguments){1, FULL_RUN});
+	struct workload work = {.rng = {args.seed}, .slots = SLOTS, .write_bits = 18};
+	struct rng rng = {rng_next(&work.rng)};
+	struct fixture *f;
+
+	program_replay_with(args);
+	/* Nothing is pruned, so the device grows with the run. */
+	f = fixture_new((struct setup){.size = (64 + args.count / 50) * MIB,
+	                               .cache_size = SEGFS_CACHE_MIN,
+	                               .codec = (enum segfs_codec)(args.seed % 3)});
+	work.world = &f->world;
+	workload_start(&work, f->fs);
+	for (uint64_t i = 0; i < args.count; i++)
+		step(&work, f, &rng);
+	remount(&work, f);
+	for (int i = 0; i < 50; i++)
+		compare_past(f->fs, &work.model, &rng);
+	if (args.count >= FULL_RUN)
+		check_coverage(&work, f);
+	CHECK_EQ(f->world.reports, 0);
+	printf("seed %" PRIu64 ": %" PRIu64 " steps, %" PRIu64 " refused, %" PRIu64 " segments\n",
+	       args.seed, args.count, work.refusals, info_of(f->fs).segments_used);
+	model_free(&work.model);
+	fixture_free(f);
+	return 0;
+}

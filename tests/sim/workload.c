@@ -1,0 +1,215 @@
+#include "tests/sim/workload.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/param.h>
+
+#include "tests/sim/ops.h"
+
+bool workload_faulted(const struct workload *work)
+{
+	return work->fault && *work->fault;
+}
+
+void refuse_if(struct refusal *refusal, bool condition, int error)
+{
+	CHECK(refusal->count < COUNT(refusal->errors));
+	if (condition)
+		refusal->errors[refusal->count++] = error;
+}
+
+bool outcome(struct workload *work, const struct refusal *refusal, int64_t result)
+{
+	bool expected = refusal->count == 0 && result == 0;
+
+	for (unsigned i = 0; i < refusal->count; i++)
+		expected |= result == -refusal->errors[i];
+	if (workload_faulted(work))
+		expected |= result == -EIO || result == -EROFS;
+	if (!expected)
+		FAIL("%s on slot %u gave %" PRId64 ", not %d", work->operation, work->touched,
+		     result, refusal->count ? -refusal->errors[0] : 0);
+	work->applied = refusal->count == 0;
+	work->refusals += !work->applied;
+	return work->applied;
+}
+
+const struct node *node_at(const struct workload *work, unsigned slot)
+{
+	return work->model.draft.node[slot];
+}
+
+unsigned pick_node(struct workload *work, uint32_t type)
+{
+	unsigned slots[SLOTS], count = 0;
+
+	if (rng_one_in(&work->rng, 25))
+		type = 0;
+	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
+		if (node_at(work, slot) &&
+		    (!type || (node_at(work, slot)->st.mode & S_IFMT) == type))
+			slots[count++] = slot;
+	work->touched = count ? slots[rng_below(&work->rng, count)] : ROOT_SLOT;
+	return work->touched;
+}
+
+uint64_t pick_seed(struct workload *work)
+{
+	return rng_next(&work->rng) | 1;
+}
+
+struct node *edit_status(struct workload *work, unsigned slot)
+{
+	struct node *node = model_edit(&work->model, slot);
+
+	node->st.ctime = world_time(work->world);
+	return node;
+}
+
+struct node *edit_contents(struct workload *work, unsigned slot)
+{
+	struct node *node = edit_status(work, slot);
+
+	node->st.mtime = node->st.ctime;
+	return node;
+}
+
+void reap(struct workload *work, unsigned slot)
+{
+	if (node_at(work, slot)->st.nlink == 0 && work->holds[slot] == 0)
+		model_drop(&work->model, slot);
+}
+
+/* `result` is that of a call which promises that all before it is durable. */
+static void acknowledge(struct workload *work, int result)
+{
+	if (result == 0)
+		work->durable_tid = model_newest(&work->model)->tid;
+	else if (!workload_faulted(work))
+		FAIL("%s gave %d", work->operation, result);
+}
+
+static void op_sync(struct workload *work)
+{
+	uint64_t tid = 0;
+	int result = segfs_sync(work->fs, &tid);
+
+	acknowledge(work, result);
+	if (result == 0)
+		CHECK(work->durable_tid <= tid && tid <= tid_of(work->fs));
+}
+
+static void op_settle(struct workload *work)
+{
+	acknowledge(work, segfs_settle(work->fs));
+}
+
+static void op_checkpoint(struct workload *work)
+{
+	acknowledge(work, segfs_checkpoint(work->fs));
+}
+
+static const struct operation {
+	const char *name;
+	void (*run)(struct workload *work);
+	unsigned weight;
+} operations[] = {
+	{"checkpoint", op_checkpoint, 1},
+	{"settle", op_settle, 2},
+	{"sync", op_sync, 14},
+	{"create", op_create, 28},
+	{"link", op_link, 6},
+	{"unlink", op_unlink, 12},
+	{"rmdir", op_rmdir, 6},
+	{"rename", op_rename, 16},
+	{"write", op_write, 60},
+	{"truncate", op_truncate, 8},
+	{"allocate", op_allocate, 8},
+	{"save", op_save, 6},
+	{"setattr", op_setattr, 6},
+	{"setxattr", op_setxattr, 8},
+	{"removexattr", op_removexattr, 5},
+	{"hold", op_hold, 6},
+	{"release", op_release, 8},
+};
+
+static void perform(struct workload *work, const struct operation *operation)
+{
+	uint64_t before = model_newest(&work->model)->tid, first_tid, tid;
+
+	/* A clock that stands still makes the library force its TIDs up. */
+	if (!rng_one_in(&work->rng, 4))
+		work->world->now += rng_size(&work->rng, 31);
+	first_tid = MAX(before + 1, work->world->now);
+	work->operation = operation->name;
+	work->touched = ROOT_SLOT;
+	work->applied = false;
+	operation->run(work);
+	tid = tid_of(work->fs);
+	if (getenv("SEGFS_TEST_VERBOSE"))
+		fprintf(stderr, "state %zu: %s, slot %u, applied %d, TID %" PRIu64 "\n",
+		        work->model.count, operation->name, work->touched, work->applied, tid);
+	if (workload_faulted(work)) {
+		model_commit(&work->model, first_tid, SEGFS_NOW);
+	} else if (tid != before) {
+		CHECK_LE(first_tid, tid);
+		model_commit(&work->model, first_tid, tid);
+	} else {
+		/* Without a TID nothing can have changed. */
+		CHECK_OK(memcmp(&work->model.draft, model_newest(&work->model),
+		                sizeof(struct state)));
+	}
+}
+
+void workload_step(struct workload *work)
+{
+	const struct operation *operation = operations;
+	uint64_t total = 0, pick;
+
+	for (size_t i = 0; i < COUNT(operations); i++)
+		total += operations[i].weight;
+	for (pick = rng_below(&work->rng, total); pick >= operation->weight; operation++)
+		pick -= operation->weight;
+	perform(work, operation);
+}
+
+void workload_checkpoint(struct workload *work)
+{
+	perform(work, &operations[0]);
+}
+
+void workload_start(struct workload *work, struct segfs *fs)
+{
+	struct segfs_stat root = stat_of(fs, SEGFS_NOW, SEGFS_ROOT);
+
+	work->fs = fs;
+	work->durable_tid = tid_of(fs);
+	model_init(&work->model, &root, work->durable_tid);
+}
+
+void workload_resume(struct workload *work, struct segfs *fs)
+{
+	uint64_t before = model_newest(&work->model)->tid, tid = tid_of(fs);
+
+	work->fs = fs;
+	memset(work->holds, 0, sizeof(work->holds));
+	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
+		if (node_at(work, slot))
+			reap(work, slot);
+	CHECK_LE(before, tid);
+	model_commit(&work->model, MIN(before + 1, tid), tid);
+}
+
+void workload_close(struct workload *work)
+{
+	bool failed_before = workload_faulted(work);
+	int result = segfs_close(work->fs, NULL);
+
+	work->fs = NULL;
+	if (!failed_before) {
+		work->operation = "close";
+		acknowledge(work, result);
+	}
+}

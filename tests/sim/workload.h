@@ -1,0 +1,38 @@
+/* Random operations, applied to a filesystem and to the model alike. */
+#ifndef TESTS_SIM_WORKLOAD_H
+#define TESTS_SIM_WORKLOAD_H
+
+#include "tests/sim/model.h"
+#include "tests/support/fixture.h"
+
+struct workload {
+	/* Set by the caller. */
+	struct rng rng;
+	struct world *world;
+	unsigned slots;      /* how many of the model's it may use */
+	unsigned write_bits; /* a write is at most 2 to this power, and at most 2^18 */
+	const bool *fault;   /* if not NULL: becomes true when the device first fails */
+
+	struct segfs *fs;
+	struct model model;
+	uint64_t holds[SLOTS];
+	uint64_t durable_tid;  /* the newest that the library has acknowledged */
+	const char *operation; /* the name of the latest */
+	unsigned touched;      /* the slot that it was mainly about */
+	bool applied;          /* whether it was to succeed */
+	uint64_t refusals;     /* how many operations have rightly failed */
+};
+
+/* Takes on a newly made filesystem. Release the model with model_free(). */
+void workload_start(struct workload *work, struct segfs *fs);
+/* Takes on the same volume opened again, with the newest state's tree and no orphans. */
+void workload_resume(struct workload *work, struct segfs *fs);
+/* Closes the filesystem, which acknowledges everything unless the device fails. */
+void workload_close(struct workload *work);
+
+/* Does one operation and checks its result. Once the device has failed, stop. */
+void workload_step(struct workload *work);
+void workload_checkpoint(struct workload *work);
+bool workload_faulted(const struct workload *work);
+
+#endif

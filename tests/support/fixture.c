@@ -1,0 +1,231 @@
+#include "tests/support/fixture.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+struct fixture *fixture_new(struct setup setup)
+{
+	struct fixture *f = check_alloc(sizeof(*f));
+	struct segfs_mkfs_options mkfs = {
+		.segment_size = setup.segment_size ? setup.segment_size : MIB,
+		.codec = setup.codec,
+		.env = world_env(&f->world),
+	};
+	struct memdev *dev;
+
+	world_init(&f->world, 1);
+	f->store = store_new(setup.size ? setup.size : 64 * MIB);
+	f->store->segment_size = mkfs.segment_size;
+	f->options = (struct segfs_options){
+		.background = setup.background, .cache_size = setup.cache_size, .env = mkfs.env};
+	dev = memdev_open(f->store);
+	CHECK_OK(segfs_mkfs(&dev->device, &mkfs, NULL));
+	memdev_close(dev);
+	fixture_open(f);
+	return f;
+}
+
+void fixture_free(struct fixture *f)
+{
+	if (f->fs)
+		fixture_close(f);
+	store_free(f->store);
+	free(f);
+}
+
+static struct segfs *open_or_fail(struct memdev *dev, const struct segfs_options *options)
+{
+	struct segfs_error err = {""};
+	struct segfs *fs = NULL;
+	int result = segfs_open(&dev->device, options, &fs, &err);
+
+	if (result != 0)
+		FAIL("cannot open: %s (%s)", err.message, strerror(-result));
+	return fs;
+}
+
+void fixture_open(struct fixture *f)
+{
+	f->dev = memdev_open(f->store);
+	f->fs = open_or_fail(f->dev, &f->options);
+}
+
+static int release(struct fixture *f)
+{
+	int result = segfs_close(f->fs, NULL);
+
+	memdev_close(f->dev);
+	f->fs = NULL;
+	f->dev = NULL;
+	return result;
+}
+
+void fixture_close(struct fixture *f)
+{
+	CHECK_OK(release(f));
+}
+
+void fixture_remount(struct fixture *f)
+{
+	fixture_close(f);
+	fixture_open(f);
+}
+
+void fixture_kill(struct fixture *f)
+{
+	f->dev->write_error = EIO;
+	f->dev->flush_error = EIO;
+	/* Only to free its memory. It fails or not, as it has anything left to write. */
+	(void)release(f);
+}
+
+void fixture_crash(struct fixture *f)
+{
+	fixture_kill(f);
+	fixture_open(f);
+}
+
+struct reader reader_open(struct store *store, struct segfs_options options)
+{
+	struct memdev *dev = memdev_open(store);
+
+	options.read_only = true;
+	return (struct reader){dev, open_or_fail(dev, &options)};
+}
+
+void reader_close(struct reader reader)
+{
+	CHECK_OK(segfs_close(reader.fs, NULL));
+	CHECK_EQ(reader.dev->counts.writes, 0);
+	memdev_close(reader.dev);
+}
+
+struct segfs_info info_of(struct segfs *fs)
+{
+	struct segfs_info info;
+
+	segfs_info(fs, &info);
+	return info;
+}
+
+uint64_t tid_of(struct segfs *fs)
+{
+	return info_of(fs).tid;
+}
+
+uint64_t sync_tid(struct segfs *fs)
+{
+	uint64_t tid = 0;
+
+	CHECK_OK(segfs_sync(fs, &tid));
+	return tid;
+}
+
+struct segfs_stat stat_of(struct segfs *fs, uint64_t at, uint64_t ino)
+{
+	struct segfs_stat st;
+
+	CHECK_OK(segfs_getattr(fs, at, ino, 0, &st));
+	return st;
+}
+
+uint64_t ino_of(struct segfs *fs, uint64_t at, uint64_t dir, const char *name)
+{
+	struct segfs_stat st;
+	int result = segfs_lookup(fs, at, dir, name, 0, &st);
+
+	if (result == -ENOENT)
+		return 0;
+	CHECK_OK(result);
+	return st.ino;
+}
+
+bool time_equal(struct segfs_time a, struct segfs_time b)
+{
+	return a.sec == b.sec && a.nsec == b.nsec;
+}
+
+const char *numbered(uint64_t number)
+{
+	static _Thread_local char name[24];
+
+	snprintf(name, sizeof(name), "%" PRIu64, number);
+	return name;
+}
+
+uint64_t make_node(struct segfs *fs, uint64_t dir, const char *name, uint32_t mode)
+{
+	struct segfs_stat st;
+
+	CHECK_OK(segfs_create(fs, dir, name, &(struct segfs_new){.mode = mode}, 0, &st));
+	return st.ino;
+}
+
+uint64_t make_file(struct segfs *fs, uint64_t dir, const char *name)
+{
+	return make_node(fs, dir, name, S_IFREG | 0644);
+}
+
+uint64_t make_dir(struct segfs *fs, uint64_t dir, const char *name)
+{
+	return make_node(fs, dir, name, S_IFDIR | 0755);
+}
+
+void set_size(struct segfs *fs, uint64_t ino, uint64_t size)
+{
+	CHECK_OK(segfs_setattr(fs, ino, SEGFS_SET_SIZE, &(struct segfs_stat){.size = size}, NULL));
+}
+
+static uint8_t *pattern_new(uint64_t seed, uint64_t offset, uint64_t len)
+{
+	uint8_t *bytes = check_alloc(len);
+
+	if (seed != 0)
+		pattern_fill(seed, offset, bytes, len);
+	return bytes;
+}
+
+void write_pattern(struct segfs *fs, uint64_t ino, uint64_t seed, uint64_t offset, uint64_t len)
+{
+	uint8_t *bytes = pattern_new(seed, offset, len);
+
+	for (uint64_t done = 0; done < len;) {
+		ssize_t written = segfs_write(fs, ino, bytes + done, len - done, offset + done, 0);
+
+		CHECK_LE(1, written);
+		done += (uint64_t)written;
+	}
+	free(bytes);
+}
+
+void check_pattern(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t seed, uint64_t offset,
+                   uint64_t len)
+{
+	uint8_t *expected = pattern_new(seed, offset, len);
+
+	check_bytes(fs, at, ino, expected, offset, len);
+	free(expected);
+}
+
+void check_bytes(struct segfs *fs, uint64_t at, uint64_t ino, const void *expected, uint64_t offset,
+                 size_t len)
+{
+	const uint8_t *want = expected;
+	uint8_t *got = check_alloc(len);
+
+	/* So that a hole left unfilled does not pass for zeros. */
+	memset(got, 0xa5, len);
+	CHECK_EQ(segfs_read(fs, at, ino, got, len, offset), len);
+	if (memcmp(got, want, len) != 0) {
+		size_t i = 0;
+
+		while (got[i] == want[i])
+			i++;
+		FAIL("byte %" PRIu64 " is %#x, not %#x", offset + i, got[i], want[i]);
+	}
+	free(got);
+}
