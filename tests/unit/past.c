@@ -37,10 +37,12 @@ FS_TEST(saving_an_unchanged_file_writes_nothing)
 
 FS_TEST(a_record_is_visible_from_its_creation_until_before_its_deletion)
 {
-	uint64_t born = f->world.now += SECOND, file = make_file(f->fs, ROOT, "file");
-	uint64_t died = f->world.now += SECOND;
+	uint64_t born = f->world.now + SECOND, died = born + SECOND, file;
 	struct segfs_stat st;
 
+	f->world.now = born;
+	file = make_file(f->fs, ROOT, "file");
+	f->world.now = died;
 	CHECK_OK(segfs_unlink(f->fs, ROOT, "file"));
 	CHECK_EQ(segfs_getattr(f->fs, born - 1, file, 0, &st), -ENOENT);
 	CHECK_EQ(stat_of(f->fs, born, file).birth_tid, born);
