@@ -1,0 +1,146 @@
+#include "tools/cli.h"
+
+#include <limits.h>
+#include <stdarg.h>
+#include <stdbool.h>
+#include <wchar.h>
+#include <wctype.h>
+
+#define LINE_MAX_BYTES (2 * PATH_MAX + 512)
+
+void cli_print_escaped(FILE *out, const char *bytes)
+{
+	size_t left = strlen(bytes);
+
+	while (left) {
+		mbstate_t state = {0};
+		wchar_t wide = 0;
+		size_t len = mbrtowc(&wide, bytes, left, &state);
+
+		if (len > left || !iswprint((wint_t)wide)) {
+			fprintf(out, "\\x%02x", (unsigned char)*bytes);
+			len = 1;
+		} else if (wide == L'\\') {
+			fputs("\\\\", out);
+		} else {
+			fwrite(bytes, 1, len, out);
+		}
+		bytes += len;
+		left -= len;
+	}
+}
+
+void cli_error(const char *format, ...)
+{
+	char line[LINE_MAX_BYTES];
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(line, sizeof(line), format, args);
+	va_end(args);
+
+	flockfile(stderr);
+	fputs("segfs: ", stderr);
+	cli_print_escaped(stderr, line);
+	fputc('\n', stderr);
+	funlockfile(stderr);
+}
+
+int cli_usage(const struct command *command, const char *format, ...)
+{
+	char line[PATH_MAX];
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(line, sizeof(line), format, args);
+	va_end(args);
+	cli_error("%s; see 'segfs %s --help'", line, command->name);
+	return EXIT_USAGE;
+}
+
+static int print_help(const struct command *command)
+{
+	printf("usage: segfs %s %s\n\n%s\nExample:\n  %s\n", command->name, command->synopsis,
+	       command->help, command->example);
+	return EXIT_SUCCESS;
+}
+
+static int refuse_option(const struct command *command, int key, const char *word)
+{
+	if (key == ':')
+		return cli_usage(command, "option '%s' needs a value", word);
+	if (optopt && strncmp(word, "--", 2) != 0)
+		return cli_usage(command, "unknown option '-%c'", optopt);
+	return cli_usage(command, "unknown option '%s'", word);
+}
+
+int cli_parse(const struct command *command, int argc, char **argv, void *settings,
+              char ***operands)
+{
+	const char *letters = command->short_options;
+	int key, status;
+
+	*operands = argv + argc;
+	while ((key = getopt_long(argc, argv, letters, command->options, NULL)) != -1) {
+		if (key == 'h')
+			return print_help(command);
+		if (key == '?' || key == ':')
+			return refuse_option(command, key, argv[optind - 1]);
+		status = command->option(settings, key, optarg);
+		if (status != EXIT_SUCCESS)
+			return status;
+	}
+	if (argc - optind < command->operands)
+		return cli_usage(command, "usage: segfs %s %s", command->name, command->synopsis);
+	if (argc - optind > command->operands)
+		return cli_usage(command, "unexpected argument '%s'",
+		                 argv[optind + command->operands]);
+	*operands = argv + optind;
+	return CLI_PROCEED;
+}
+
+json_t *cli_json_bytes(const char *bytes)
+{
+	json_t *string = json_string(bytes);
+	char *text = NULL;
+	size_t len = 0;
+	FILE *out;
+
+	if (string)
+		return string;
+	out = open_memstream(&text, &len);
+	if (!out)
+		return NULL;
+	/* The locale may not be UTF-8, so only ASCII is safe to pass through. */
+	for (; *bytes; bytes++) {
+		unsigned char byte = (unsigned char)*bytes;
+
+		if (byte == '\\')
+			fputs("\\\\", out);
+		else if (byte < ' ' || byte > '~')
+			fprintf(out, "\\x%02x", byte);
+		else
+			fputc(byte, out);
+	}
+	if (fclose(out) == 0)
+		string = json_string(text);
+	free(text);
+	return string;
+}
+
+json_t *cli_json_tid(uint64_t tid)
+{
+	return json_sprintf(TID_FORMAT, tid);
+}
+
+int cli_print_json(json_t *value)
+{
+	char *text = value ? json_dumps(value, JSON_INDENT(2) | JSON_ENSURE_ASCII) : NULL;
+
+	json_decref(value);
+	if (!text)
+		return cli_fail(-ENOMEM, "cannot write JSON", NULL);
+	puts(text);
+	free(text);
+	return 0;
+}

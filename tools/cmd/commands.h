@@ -1,0 +1,14 @@
+/* The subcommands, one to a file in this directory. tools/main.c lists them. */
+#ifndef TOOLS_CMD_COMMANDS_H
+#define TOOLS_CMD_COMMANDS_H
+
+#include "tools/cli.h"
+
+extern const struct command command_digest;
+extern const struct command command_info;
+extern const struct command command_mkfs;
+extern const struct command command_mount;
+extern const struct command command_sync;
+extern const struct command command_umount;
+
+#endif

@@ -1,0 +1,258 @@
+#include "tools/cmd/commands.h"
+#include "tools/codec.h"
+#include "tools/size.h"
+#include "tools/target.h"
+
+#include <time.h>
+
+#define MAP_WIDTH 64
+#define NS_PER_SECOND 1000000000
+
+struct settings {
+	bool json, segments;
+};
+
+struct uuid_text {
+	char text[37];
+};
+
+static int take_option(void *context, int key, const char *value)
+{
+	struct settings *settings = context;
+
+	(void)value;
+	if (key == 'j')
+		settings->json = true;
+	else
+		settings->segments = true;
+	return EXIT_SUCCESS;
+}
+
+static struct uuid_text format_uuid(const uint8_t uuid[16])
+{
+	struct uuid_text out;
+	char *next = out.text;
+
+	for (int i = 0; i < 16; i++) {
+		if (i == 4 || i == 6 || i == 8 || i == 10)
+			*next++ = '-';
+		next += snprintf(next, 3, "%02x", uuid[i]);
+	}
+	return out;
+}
+
+static int each_segment(struct target *target,
+                        int (*visit)(void *context, const struct segfs_segment_info *segment),
+                        void *context)
+{
+	struct control_segments batch = {0};
+	int rc;
+
+	do {
+		rc = target_segments(target, &batch);
+		for (size_t i = 0; !rc && i < batch.count; i++) {
+			rc = visit(context, &batch.segments[i]);
+			batch.slot = batch.segments[i].slot + 1;
+		}
+	} while (!rc && batch.count == CONTROL_SEGMENTS_MAX);
+	return rc;
+}
+
+struct map {
+	uint64_t next, segment_size;
+};
+
+static void draw_cell(struct map *map, int symbol)
+{
+	if (map->next % MAP_WIDTH == 0)
+		printf("\n%8" PRIu64 "  ", map->next);
+	putchar(symbol);
+	map->next++;
+}
+
+static void draw_free_until(struct map *map, uint64_t slot)
+{
+	while (map->next < slot)
+		draw_cell(map, '.');
+}
+
+static int draw_segment(void *context, const struct segfs_segment_info *segment)
+{
+	struct map *map = context;
+	uint64_t tenths = segment->live_bytes * 10 / map->segment_size;
+
+	draw_free_until(map, segment->slot);
+	if (segment->index)
+		draw_cell(map, 'i');
+	else if (segment->open)
+		draw_cell(map, 'o');
+	else if (segment->history_bytes > segment->live_bytes)
+		draw_cell(map, 'h');
+	else
+		draw_cell(map, '0' + (int)(tenths < 9 ? tenths : 9));
+	return 0;
+}
+
+static int draw_map(struct target *target)
+{
+	struct map map = {.segment_size = target->status.info.segment_size};
+	int rc = each_segment(target, draw_segment, &map);
+
+	if (rc)
+		return rc;
+	draw_free_until(&map, target->status.info.segments);
+	puts("\n\n. free   0-9 tenths live   h mostly history   i index   o open");
+	return 0;
+}
+
+static void print_tid(const char *title, uint64_t tid)
+{
+	time_t seconds = (time_t)(tid / NS_PER_SECOND);
+	char date[64] = "";
+	struct tm local;
+
+	if (localtime_r(&seconds, &local))
+		strftime(date, sizeof(date), "%F %T %z", &local);
+	printf("%-13s" TID_FORMAT "  %s\n", title, tid, date);
+}
+
+static void print_bytes(const char *title, uint64_t bytes)
+{
+	printf("%-13s%s\n", title, size_format(bytes).text);
+}
+
+static int print_text(struct target *target, bool segments)
+{
+	const struct segfs_info *info = &target->status.info;
+
+	printf("%-13s", "volume");
+	cli_print_escaped(stdout, target->volume_path);
+	printf("\n%-13s", "label");
+	cli_print_escaped(stdout, info->label[0] ? info->label : "(none)");
+	printf("\n%-13s%s\n", "uuid", format_uuid(info->uuid).text);
+	printf("%-13s%" PRIu32 "\n", "format", info->format_version);
+	printf("%-13s%s\n", "role", "master");
+	if (info->failed)
+		printf("%-13sread-only after: %s\n", "failed", strerror((int)info->failed));
+	printf("%-13s%s\n", "compression", codec_name(info->codec));
+	print_tid("tid", info->tid);
+	print_tid("first tid", info->first_tid);
+	printf("%-13s%" PRIu64 " of %" PRIu64 " in use, %s each\n", "segments", info->segments_used,
+	       info->segments, size_format(info->segment_size).text);
+	printf("%-13s%" PRIu64 "\n", "inodes", info->inodes);
+	print_bytes("total", info->total_bytes);
+	print_bytes("live", info->live_bytes);
+	print_bytes("history", info->history_bytes);
+	print_bytes("index", info->index_bytes);
+	print_bytes("reclaimable", info->reclaimable_bytes);
+	print_bytes("reserved", info->reserved_bytes);
+	print_bytes("free", info->free_bytes);
+	return segments ? draw_map(target) : 0;
+}
+
+/* Nonzero if memory ran out, now or when `object` was made. */
+static int set_number(json_t *object, const char *key, uint64_t number)
+{
+	return json_object_set_new(object, key, json_integer((json_int_t)number));
+}
+
+static int append_segment(void *list, const struct segfs_segment_info *segment)
+{
+	json_t *item = json_object();
+	int failed = set_number(item, "slot", segment->slot);
+
+	failed |= set_number(item, "serial", segment->serial);
+	failed |= set_number(item, "logical_id", segment->logical_id);
+	failed |= json_object_set_new(item, "index", json_boolean(segment->index));
+	failed |= json_object_set_new(item, "open", json_boolean(segment->open));
+	failed |= set_number(item, "used_bytes", segment->used_bytes);
+	failed |= set_number(item, "live_bytes", segment->live_bytes);
+	failed |= set_number(item, "history_bytes", segment->history_bytes);
+	failed |= json_object_set_new(item, "first_tid", cli_json_tid(segment->first_tid));
+	failed |= json_object_set_new(item, "last_tid", cli_json_tid(segment->last_tid));
+	failed |= json_array_append_new(list, item);
+	return failed ? cli_fail(-ENOMEM, "cannot write JSON", NULL) : 0;
+}
+
+static int fill_json(json_t *out, const struct target *target)
+{
+	const struct segfs_info *info = &target->status.info;
+	json_t *failure = info->failed ? json_string(strerror((int)info->failed)) : json_null();
+	int failed = json_object_set_new(out, "volume", cli_json_bytes(target->volume_path));
+
+	failed |= json_object_set_new(out, "label", cli_json_bytes(info->label));
+	failed |= json_object_set_new(out, "uuid", json_string(format_uuid(info->uuid).text));
+	failed |= set_number(out, "format_version", info->format_version);
+	failed |= json_object_set_new(out, "role", json_string("master"));
+	failed |= json_object_set_new(out, "failed", failure);
+	failed |= json_object_set_new(out, "compression", json_string(codec_name(info->codec)));
+	failed |= json_object_set_new(out, "tid", cli_json_tid(info->tid));
+	failed |= json_object_set_new(out, "first_tid", cli_json_tid(info->first_tid));
+	failed |= set_number(out, "segment_size", info->segment_size);
+	failed |= set_number(out, "segments_total", info->segments);
+	failed |= set_number(out, "segments_used", info->segments_used);
+	failed |= set_number(out, "inodes", info->inodes);
+	failed |= set_number(out, "total_bytes", info->total_bytes);
+	failed |= set_number(out, "live_bytes", info->live_bytes);
+	failed |= set_number(out, "history_bytes", info->history_bytes);
+	failed |= set_number(out, "index_bytes", info->index_bytes);
+	failed |= set_number(out, "reclaimable_bytes", info->reclaimable_bytes);
+	failed |= set_number(out, "reserved_bytes", info->reserved_bytes);
+	failed |= set_number(out, "free_bytes", info->free_bytes);
+	failed |= set_number(out, "cache_bytes", info->cache_bytes);
+	return failed;
+}
+
+static int print_json(struct target *target, bool segments)
+{
+	json_t *out = json_object();
+	int rc = 0;
+
+	if (fill_json(out, target) ||
+	    (segments && json_object_set_new(out, "segments", json_array())))
+		rc = cli_fail(-ENOMEM, "cannot write JSON", NULL);
+	else if (segments)
+		rc = each_segment(target, append_segment, json_object_get(out, "segments"));
+	if (!rc)
+		return cli_print_json(out);
+	json_decref(out);
+	return rc;
+}
+
+static int run(int argc, char **argv)
+{
+	struct settings settings = {0};
+	struct target target;
+	char **operands;
+	int status = cli_parse(&command_info, argc, argv, &settings, &operands);
+
+	if (status != CLI_PROCEED)
+		return status;
+	if (target_open(&target, operands[0]))
+		return EXIT_FAILURE;
+	return target_finish(&target, settings.json ? print_json(&target, settings.segments)
+	                                            : print_text(&target, settings.segments));
+}
+
+static const struct option options[] = {
+	{"segments", no_argument, NULL, 's'},
+	{"json", no_argument, NULL, 'j'},
+	{"help", no_argument, NULL, 'h'},
+	{0},
+};
+
+const struct command command_info = {
+	.name = "info",
+	.synopsis = "[--segments] [--json] FS",
+	.summary = "show identity, TID and use of space",
+	.help = "Shows a filesystem's identity, role, newest TID and use of space.\n"
+		"FS is a mount point or a volume.\n\n"
+		"  --segments  also draw the segment map\n"
+		"  --json      print JSON, with sizes in bytes\n",
+	.example = "segfs info --segments disk.img",
+	.short_options = ":h",
+	.options = options,
+	.operands = 1,
+	.option = take_option,
+	.run = run,
+};

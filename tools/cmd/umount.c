@@ -1,0 +1,197 @@
+#include "tools/cmd/commands.h"
+#include "tools/mounts.h"
+#include "tools/volume.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <spawn.h>
+#include <sys/mount.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+/* How long a daemon gets to notice the unmount, and again to exit once the volume is closed. */
+#define DAEMON_WAIT_MS 10000
+#define SYNC_ROUNDS 3
+
+struct unmount {
+	const char *name;
+	struct mount_entry entry;
+	bool writer;
+	bool last;      /* no bind mount keeps the daemon running */
+	int sync_error; /* or 0 */
+	int pidfd;      /* of the daemon, or -1 */
+};
+
+/* The daemon cannot tell us how its final commit went, so leave that one nothing to do. */
+static int sync_until_still(int fd)
+{
+	uint64_t tid = 0, previous;
+	int rc, rounds = 0;
+
+	do {
+		previous = tid;
+		rc = control_sync(fd, &tid);
+	} while (!rc && tid != previous && ++rounds < SYNC_ROUNDS);
+	return rc;
+}
+
+static void prepare(struct unmount *job)
+{
+	struct control_status status;
+	int fd = control_open(job->entry.dir, &status);
+	dev_t dev;
+
+	job->last = mounts_device(job->entry.dir, &dev) || mounts_count(dev) <= 1;
+	job->writer = !job->entry.read_only;
+	if (fd < 0) {
+		/* A daemon that is merely out of our reach commits as it closes. */
+		job->sync_error = fd == -ENOTCONN && job->writer ? fd : 0;
+		return;
+	}
+	job->writer = status.writer;
+	job->sync_error = job->writer ? sync_until_still(fd) : 0;
+	if (status.pid_namespace && status.pid_namespace == control_pid_namespace())
+		job->pidfd = (int)syscall(SYS_pidfd_open, status.pid, 0);
+	close(fd);
+}
+
+static int spawn_fusermount(char *dir, int stderr_fd, pid_t *pid)
+{
+	char *argv[] = {"fusermount3", "-u", "--", dir, NULL};
+	posix_spawn_file_actions_t actions;
+	int error = posix_spawn_file_actions_init(&actions);
+
+	if (error)
+		return -error;
+	error = posix_spawn_file_actions_adddup2(&actions, stderr_fd, STDERR_FILENO);
+	if (!error)
+		error = posix_spawnp(pid, argv[0], &actions, NULL, argv, environ);
+	posix_spawn_file_actions_destroy(&actions);
+	return -error;
+}
+
+static int run_fusermount(struct unmount *job)
+{
+	char message[PATH_MAX] = "";
+	int ends[2], status, rc;
+	ssize_t len;
+	pid_t pid = 0;
+
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
+		return cli_fail(last_error(), job->name, NULL);
+	rc = spawn_fusermount(job->entry.dir, ends[1], &pid);
+	if (!rc && waitpid(pid, &status, 0) < 0)
+		rc = last_error();
+	len = read(ends[0], message, sizeof(message) - 1);
+	close(ends[0]);
+	close(ends[1]);
+	if (rc)
+		return cli_fail(rc, "cannot run fusermount3", NULL);
+	if (len > 0 && message[len - 1] == '\n')
+		message[len - 1] = '\0';
+	return status ? cli_fail(-EPERM, job->name, message) : 0;
+}
+
+static int detach(struct unmount *job)
+{
+	if (!umount2(job->entry.dir, UMOUNT_NOFOLLOW))
+		return 0;
+	if (errno == EPERM)
+		return run_fusermount(job);
+	if (errno == EBUSY)
+		return cli_fail(-EBUSY, job->name,
+		                "busy: a process has a file or its working directory there");
+	return cli_fail(last_error(), job->name, NULL);
+}
+
+static bool await_writer(const char *volume, unsigned wait_ms)
+{
+	struct segfs_device *dev;
+	int rc;
+
+	if (segfs_device_open(volume, 0, &dev, NULL))
+		return true;
+	rc = segfs_device_await_writer(dev, wait_ms);
+	dev->close(dev);
+	return rc != -EBUSY;
+}
+
+/* The volume's lock tells that the daemon is still closing; its exit, that the device is free. */
+static bool await_daemon(const struct unmount *job)
+{
+	struct pollfd daemon = {.fd = job->pidfd, .events = POLLIN};
+
+	if (job->pidfd < 0)
+		return !job->writer || job->sync_error == -ENOTCONN ||
+		       await_writer(job->entry.volume, DAEMON_WAIT_MS);
+	if (poll(&daemon, 1, DAEMON_WAIT_MS) > 0)
+		return true;
+	return job->writer && await_writer(job->entry.volume, 0) &&
+	       poll(&daemon, 1, DAEMON_WAIT_MS) > 0;
+}
+
+static int unmount(struct unmount *job)
+{
+	bool released;
+	int rc;
+
+	prepare(job);
+	rc = detach(job);
+	if (rc)
+		return rc;
+	released = !job->last || await_daemon(job);
+	if (job->sync_error == -ENOTCONN)
+		return cli_fail(
+			-ENOTCONN, job->name,
+			"unmounted, but its daemon had died: changes not synced may be lost");
+	if (job->sync_error) {
+		cli_error("%s: unmounted, but the latest changes could not be made durable: %s",
+		          job->name, strerror(-job->sync_error));
+		return job->sync_error;
+	}
+	if (!released)
+		return cli_fail(-EBUSY, job->name,
+		                "synced and unmounted, but the volume is still in use; "
+		                "look for the mount in other mount namespaces");
+	return 0;
+}
+
+static int run(int argc, char **argv)
+{
+	struct unmount job = {.pidfd = -1};
+	char **operands;
+	int rc, status = cli_parse(&command_umount, argc, argv, NULL, &operands);
+
+	if (status != CLI_PROCEED)
+		return status;
+	job.name = operands[0];
+	rc = mounts_find_dir(job.name, &job.entry);
+	if (rc == -EMEDIUMTYPE || rc == -ENOTDIR)
+		cli_fail(rc, job.name, "not a segfs mount point");
+	else if (rc)
+		cli_fail(rc, job.name, NULL);
+	else
+		rc = unmount(&job);
+	if (job.pidfd >= 0)
+		close(job.pidfd);
+	return rc ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+static const struct option options[] = {
+	{"help", no_argument, NULL, 'h'},
+	{0},
+};
+
+const struct command command_umount = {
+	.name = "umount",
+	.synopsis = "DIR",
+	.summary = "unmount, once everything is durable",
+	.help = "Unmounts DIR, and returns once everything is durable and the volume is free.\n"
+		"If some changes could not be made durable, it unmounts, says so and fails.\n",
+	.example = "segfs umount mnt",
+	.short_options = ":h",
+	.options = options,
+	.operands = 1,
+	.run = run,
+};

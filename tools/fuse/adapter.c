@@ -1,0 +1,104 @@
+/* What concerns the mount as a whole: the handshake, statfs and the table of operations. */
+#include "tools/fuse/adapter.h"
+
+#include <string.h>
+
+/* Inodes come out of free space. This is about what an empty file takes, with its index. */
+#define BYTES_PER_INODE 512
+#define BACKGROUND_REQUESTS 32
+
+void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool writable)
+{
+	struct segfs_info info;
+
+	*adapter = (struct adapter){
+		.fs = fs,
+		.at = at,
+		.writable = writable,
+		.hold = writable ? SEGFS_HOLD : 0,
+	};
+	writers_init(&adapter->writers);
+	/* Inode numbers are never reused, so only another mkfs can make a file handle lie. */
+	segfs_info(fs, &info);
+	memcpy(&adapter->generation, info.uuid, sizeof(adapter->generation));
+}
+
+void adapter_destroy(struct adapter *adapter)
+{
+	writers_destroy(&adapter->writers);
+}
+
+static void op_init(void *context, struct fuse_conn_info *conn)
+{
+	struct adapter *adapter = context;
+	unsigned want = FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+	                FUSE_CAP_CACHE_SYMLINKS;
+	struct segfs_info info;
+
+	if (adapter->writable)
+		want |= FUSE_CAP_WRITEBACK_CACHE;
+	conn->want |= want & conn->capable;
+	conn->want &= ~(unsigned)(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV |
+	                          FUSE_CAP_AUTO_INVAL_DATA);
+	adapter->writeback = conn->want & FUSE_CAP_WRITEBACK_CACHE;
+
+	segfs_info(adapter->fs, &info);
+	if (conn->max_write > info.write_max)
+		conn->max_write = info.write_max;
+	conn->max_background = BACKGROUND_REQUESTS;
+	conn->time_gran = 1;
+}
+
+static void op_statfs(fuse_req_t req, fuse_ino_t node)
+{
+	struct statvfs out = {
+		.f_bsize = ADAPTER_BLOCK_SIZE,
+		.f_frsize = ADAPTER_BLOCK_SIZE,
+		.f_namemax = SEGFS_NAME_MAX,
+	};
+	struct segfs_info info;
+
+	(void)node;
+	segfs_info(adapter_of(req)->fs, &info);
+	out.f_blocks = info.total_bytes / ADAPTER_BLOCK_SIZE;
+	out.f_bfree = (info.free_bytes + info.reserved_bytes) / ADAPTER_BLOCK_SIZE;
+	out.f_bavail = info.free_bytes / ADAPTER_BLOCK_SIZE;
+	out.f_ffree = info.free_bytes / BYTES_PER_INODE;
+	out.f_files = info.inodes + out.f_ffree;
+	fuse_reply_statfs(req, &out);
+}
+
+const struct fuse_lowlevel_ops adapter_operations = {
+	.init = op_init,
+	.statfs = op_statfs,
+	.forget = op_forget,
+	.forget_multi = op_forget_multi,
+	.getattr = op_getattr,
+	.setattr = op_setattr,
+	.readlink = op_readlink,
+	.lookup = op_lookup,
+	.mknod = op_mknod,
+	.mkdir = op_mkdir,
+	.symlink = op_symlink,
+	.create = op_create,
+	.link = op_link,
+	.unlink = op_unlink,
+	.rmdir = op_rmdir,
+	.rename = op_rename,
+	.readdir = op_readdir,
+	.readdirplus = op_readdirplus,
+	.open = op_open,
+	.read = op_read,
+	.write = op_write,
+	.flush = op_flush,
+	.release = op_release,
+	.fsync = op_fsync,
+	.fsyncdir = op_fsyncdir,
+	.fallocate = op_fallocate,
+	.lseek = op_lseek,
+	.setxattr = op_setxattr,
+	.getxattr = op_getxattr,
+	.listxattr = op_listxattr,
+	.removexattr = op_removexattr,
+	.ioctl = op_ioctl,
+};

@@ -1,0 +1,37 @@
+/* The life of a mount's daemon: open the volume, mount, serve, close. */
+#ifndef TOOLS_FUSE_DAEMON_H
+#define TOOLS_FUSE_DAEMON_H
+
+#include "tools/when.h"
+
+#include <limits.h>
+
+enum {
+	DAEMON_READ_ONLY = 1 << 0,
+	DAEMON_SUID = 1 << 1,
+	DAEMON_DEV = 1 << 2,
+	DAEMON_NOEXEC = 1 << 3,
+	DAEMON_SYNC = 1 << 4,
+	DAEMON_DIRSYNC = 1 << 5,
+	DAEMON_ALLOW_OTHER = 1 << 6,
+	DAEMON_ALLOW_ROOT = 1 << 7,
+};
+
+struct daemon_config {
+	const char *volume;         /* as the user spelled it */
+	char volume_path[PATH_MAX]; /* canonical, as is the next */
+	char dir[PATH_MAX];
+	unsigned flags;
+	struct when when;
+	uint64_t cache_size;
+	unsigned wait_ms;
+	bool foreground;
+};
+
+/*
+ * Reports. In the foreground, returns once unmounted. Otherwise it forks and returns in both
+ * processes: in the parent once mounted, in the child once unmounted.
+ */
+int daemon_run(const struct daemon_config *config);
+
+#endif

@@ -1,0 +1,42 @@
+/*
+ * The files that are open for writing, and so may have pages in the kernel's writeback cache.
+ * Every function takes the table's lock, and calls nothing while it holds it.
+ */
+#ifndef TOOLS_FUSE_WRITERS_H
+#define TOOLS_FUSE_WRITERS_H
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+struct writers {
+	pthread_mutex_t lock;
+	void *tree;
+	size_t count;
+};
+
+/* Those who must each hear, once, that a write which had returned was then refused. */
+enum writers_listener {
+	WRITERS_NEXT_WRITE,
+	WRITERS_NEXT_SYNC,
+	WRITERS_LISTENERS,
+};
+
+void writers_init(struct writers *writers);
+void writers_destroy(struct writers *writers);
+
+/* Count the handles of an inode. */
+int writers_open(struct writers *writers, uint64_t ino);
+void writers_close(struct writers *writers, uint64_t ino);
+
+bool writers_has(struct writers *writers, uint64_t ino);
+
+/* Gives the inode numbers in an array for the caller to free. */
+int writers_list(struct writers *writers, uint64_t **inos, size_t *count);
+
+/* Keeps a negative errno for each listener, until it is taken or the last handle closes. */
+void writers_set_error(struct writers *writers, uint64_t ino, int rc);
+int writers_take_error(struct writers *writers, uint64_t ino, enum writers_listener listener);
+
+#endif

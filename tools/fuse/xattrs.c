@@ -1,0 +1,145 @@
+/* Extended attributes. The engine stores any name; Linux's namespaces are applied here. */
+#include "tools/fuse/adapter.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/xattr.h>
+
+#define ACCESS_ACL "system.posix_acl_access"
+#define DEFAULT_ACL "system.posix_acl_default"
+#define TRUSTED "trusted."
+/* The kernel's limit on a list of names, and on a value. */
+#define XATTR_BYTES_MAX 65536
+
+static bool starts_with(const char *name, const char *prefix)
+{
+	return !strncmp(name, prefix, strlen(prefix));
+}
+
+static bool is_acl(const char *name)
+{
+	return !strcmp(name, ACCESS_ACL) || !strcmp(name, DEFAULT_ACL);
+}
+
+static int check_name(const char *name)
+{
+	static const char *const namespaces[] = {"user.", "security.", TRUSTED, NULL};
+
+	for (const char *const *prefix = namespaces; *prefix; prefix++) {
+		if (starts_with(name, *prefix))
+			return name[strlen(*prefix)] ? 0 : -EINVAL;
+	}
+	return is_acl(name) ? 0 : -EOPNOTSUPP;
+}
+
+/* If the caller's groups cannot be read, it is in none. */
+static bool caller_in_group(fuse_req_t req, gid_t gid)
+{
+	bool member = false;
+	int room, count;
+	gid_t *groups;
+
+	if (fuse_req_ctx(req)->gid == gid)
+		return true;
+	room = fuse_req_getgroups(req, 0, NULL);
+	groups = room > 0 ? calloc((size_t)room, sizeof(*groups)) : NULL;
+	if (!groups)
+		return false;
+	count = fuse_req_getgroups(req, room, groups);
+	for (int i = 0; i < count && i < room; i++)
+		member |= groups[i] == gid;
+	free(groups);
+	return member;
+}
+
+/* An access ACL sets the mode, so as with chmod(2) an outsider to the group loses setgid. */
+static int add_acl_flags(fuse_req_t req, uint64_t ino, unsigned *flags)
+{
+	struct segfs_stat st;
+	int rc = segfs_getattr(adapter_of(req)->fs, SEGFS_NOW, ino, 0, &st);
+
+	if (!rc && (st.mode & S_ISGID) && fuse_req_ctx(req)->uid != 0 &&
+	    !caller_in_group(req, st.gid))
+		*flags |= SEGFS_XATTR_CLEAR_SETGID;
+	return rc;
+}
+
+void op_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *value, size_t size,
+                 int flags)
+{
+	int rc = check_name(name);
+	unsigned how = 0;
+
+	how |= flags & XATTR_CREATE ? SEGFS_XATTR_CREATE : 0;
+	how |= flags & XATTR_REPLACE ? SEGFS_XATTR_REPLACE : 0;
+	if (!strcmp(name, ACCESS_ACL))
+		rc = add_acl_flags(req, ino_of(node), &how);
+	if (!rc)
+		rc = segfs_setxattr(adapter_of(req)->fs, ino_of(node), name, value, size, how);
+	reply_status(req, rc);
+}
+
+/* A `size` of 0 asks only for the length. */
+static void reply_bytes(fuse_req_t req, const char *buf, ssize_t len, size_t size)
+{
+	if (len < 0)
+		reply_status(req, len);
+	else if (!size)
+		fuse_reply_xattr(req, (size_t)len);
+	else if ((size_t)len > size)
+		reply_status(req, -ERANGE);
+	else
+		fuse_reply_buf(req, buf, (size_t)len);
+}
+
+void op_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_t size)
+{
+	struct adapter *adapter = adapter_of(req);
+	char *buf = size ? malloc(size) : NULL;
+	ssize_t len = size && !buf ? -ENOMEM : check_name(name);
+
+	if (!len)
+		len = segfs_getxattr(adapter->fs, adapter->at, ino_of(node), name, buf, size);
+	reply_bytes(req, buf, len, size);
+	free(buf);
+}
+
+/* The kernel guards the values of trusted attributes, but leaves hiding their names to us. */
+static ssize_t hide_trusted(char *list, size_t len)
+{
+	size_t kept = 0, step;
+
+	for (size_t i = 0; i < len; i += step) {
+		step = strlen(list + i) + 1;
+		if (!starts_with(list + i, TRUSTED)) {
+			memmove(list + kept, list + i, step);
+			kept += step;
+		}
+	}
+	return (ssize_t)kept;
+}
+
+void op_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)
+{
+	struct adapter *adapter = adapter_of(req);
+	char *list = malloc(XATTR_BYTES_MAX);
+	ssize_t len = -ENOMEM;
+
+	if (list)
+		len = segfs_listxattr(adapter->fs, adapter->at, ino_of(node), list,
+		                      XATTR_BYTES_MAX);
+	if (len > 0 && fuse_req_ctx(req)->uid != 0)
+		len = hide_trusted(list, (size_t)len);
+	reply_bytes(req, list, len == -ERANGE ? -E2BIG : len, size);
+	free(list);
+}
+
+void op_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)
+{
+	int rc = check_name(name);
+
+	if (!rc)
+		rc = segfs_removexattr(adapter_of(req)->fs, ino_of(node), name);
+	/* On Linux, removing an ACL that is not there succeeds. */
+	reply_status(req, rc == -ENODATA && is_acl(name) ? 0 : rc);
+}

@@ -1,0 +1,36 @@
+bin_PROGRAMS += tools/segfs
+dist_man_MANS += docs/segfs.8
+EXTRA_DIST += tools/quickstart
+
+tools_segfs_SOURCES = \
+	tools/cli.c tools/cli.h \
+	tools/codec.c tools/codec.h \
+	tools/control.c tools/control.h \
+	tools/digest.c tools/digest.h \
+	tools/loop.c tools/loop.h \
+	tools/main.c \
+	tools/mounts.c tools/mounts.h \
+	tools/signature.c tools/signature.h \
+	tools/size.c tools/size.h \
+	tools/target.c tools/target.h \
+	tools/volume.c tools/volume.h \
+	tools/when.c tools/when.h \
+	tools/cmd/commands.h \
+	tools/cmd/digest.c \
+	tools/cmd/info.c \
+	tools/cmd/mkfs.c \
+	tools/cmd/mount.c \
+	tools/cmd/sync.c \
+	tools/cmd/umount.c \
+	tools/fuse/adapter.c tools/fuse/adapter.h \
+	tools/fuse/daemon.c tools/fuse/daemon.h \
+	tools/fuse/files.c \
+	tools/fuse/flusher.c tools/fuse/flusher.h \
+	tools/fuse/inodes.c \
+	tools/fuse/ioctl.c \
+	tools/fuse/libfuse.h \
+	tools/fuse/names.c \
+	tools/fuse/readdir.c \
+	tools/fuse/writers.c tools/fuse/writers.h \
+	tools/fuse/xattrs.c
+tools_segfs_LDADD = libsegfs.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)

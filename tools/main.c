@@ -1,0 +1,84 @@
+/* The segfs command: picks a subcommand and runs it. */
+#include "config.h"
+
+#include "tools/cmd/commands.h"
+
+#include <fcntl.h>
+#include <locale.h>
+#include <unistd.h>
+
+static const struct command *const commands[] = {
+	&command_mkfs,   &command_mount, &command_umount, &command_sync, &command_info,
+	&command_digest, NULL,
+};
+
+static int print_help(void)
+{
+	puts("usage: segfs COMMAND [OPTION...] ARGUMENT...\n\n"
+	     "A log-structured filesystem that keeps every save.\n\nCommands:");
+	for (const struct command *const *each = commands; *each; each++)
+		printf("  %-8s %s\n", (*each)->name, (*each)->summary);
+	puts("\nVOLUME is an image file or a block device. FS is a mount point or a VOLUME.\n"
+	     "See 'segfs COMMAND --help' and segfs(8); 'segfs --version' prints the version.\n\n"
+	     "Example:\n  segfs mkfs --size 2G disk.img && segfs mount disk.img mnt");
+	return EXIT_SUCCESS;
+}
+
+static int run_command(int argc, char **argv)
+{
+	for (const struct command *const *each = commands; *each; each++) {
+		if (!strcmp(argv[0], (*each)->name))
+			return (*each)->run(argc, argv);
+	}
+	cli_error("unknown %s '%s'; see 'segfs --help'", argv[0][0] == '-' ? "option" : "command",
+	          argv[0]);
+	return EXIT_USAGE;
+}
+
+static int dispatch(int argc, char **argv)
+{
+	if (argc < 2) {
+		cli_error("no command given; see 'segfs --help'");
+		return EXIT_USAGE;
+	}
+	if (!strcmp(argv[1], "help") && argc > 2) {
+		char *words[] = {argv[2], "--help", NULL};
+
+		return run_command(2, words);
+	}
+	if (!strcmp(argv[1], "help") || !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))
+		return print_help();
+	if (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V")) {
+		puts("segfs " PACKAGE_VERSION);
+		return EXIT_SUCCESS;
+	}
+	return run_command(argc - 1, argv + 1);
+}
+
+/* Were a standard stream closed, a volume would take its number and receive our messages. */
+static int occupy_standard_streams(void)
+{
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {
+		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+			return -EBADF;
+	}
+	return 0;
+}
+
+int main(int argc, char **argv)
+{
+	int status;
+
+	if (occupy_standard_streams())
+		return EXIT_FAILURE;
+	setlocale(LC_CTYPE, "");
+	/* Keeps each error in one write, whole among other processes' output. */
+	setvbuf(stderr, NULL, _IOLBF, 0);
+
+	status = dispatch(argc, argv);
+	if ((fflush(stdout) || ferror(stdout)) && status == EXIT_SUCCESS) {
+		cli_fail(last_error(), "standard output", NULL);
+		status = EXIT_FAILURE;
+	}
+	return status;
+}

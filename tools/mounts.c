@@ -1,0 +1,146 @@
+#include "tools/mounts.h"
+
+#include "tools/cli.h"
+
+#include <fcntl.h>
+#include <mntent.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+static FILE *open_table(void)
+{
+	return setmntent("/proc/self/mounts", "re");
+}
+
+/* Reads one entry of any type, and tells whether it is ours. */
+static bool next_entry(FILE *table, struct mount_entry *entry, bool *ours)
+{
+	/* Two paths, at worst with every byte in octal. */
+	char line[9 * PATH_MAX];
+	struct mntent fields;
+
+	if (!getmntent_r(table, &fields, line, sizeof(line)))
+		return false;
+	*ours = !strcmp(fields.mnt_type, "fuse.segfs");
+	snprintf(entry->volume, sizeof(entry->volume), "%s", fields.mnt_fsname);
+	snprintf(entry->dir, sizeof(entry->dir), "%s", fields.mnt_dir);
+	entry->read_only = hasmntopt(&fields, MNTOPT_RO) != NULL;
+	return true;
+}
+
+/* As realpath(3), which may look inside the directory and so fail on a dead mount. */
+static int resolve_dir(const char *dir, char path[PATH_MAX])
+{
+	int fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	char link[32];
+	ssize_t len;
+	int rc;
+
+	if (fd < 0)
+		return last_error();
+	snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+	len = readlink(link, path, PATH_MAX - 1);
+	rc = len < 0 ? last_error() : 0;
+	path[len < 0 ? 0 : len] = '\0';
+	close(fd);
+	return rc;
+}
+
+int mounts_find_dir(const char *dir, struct mount_entry *entry)
+{
+	struct mount_entry each;
+	char path[PATH_MAX];
+	FILE *table;
+	bool ours;
+	int rc = resolve_dir(dir, path);
+
+	if (rc)
+		return rc;
+	table = open_table();
+	if (!table)
+		return last_error();
+	/* Of several mounts on one directory, the last hides the others. */
+	rc = -EMEDIUMTYPE;
+	while (next_entry(table, &each, &ours)) {
+		if (!strcmp(each.dir, path)) {
+			*entry = each;
+			rc = ours ? 0 : -EMEDIUMTYPE;
+		}
+	}
+	endmntent(table);
+	return rc;
+}
+
+int mounts_device(const char *dir, dev_t *dev)
+{
+	struct statx st;
+
+	if (statx(AT_FDCWD, dir, AT_STATX_DONT_SYNC, 0, &st))
+		return last_error();
+	*dev = makedev(st.stx_dev_major, st.stx_dev_minor);
+	return 0;
+}
+
+unsigned mounts_count(dev_t dev)
+{
+	FILE *table = open_table();
+	char seen[PATH_MAX] = "";
+	struct mount_entry each;
+	unsigned count = 0;
+	dev_t other;
+	bool ours;
+
+	if (!table)
+		return 0;
+	while (next_entry(table, &each, &ours)) {
+		/* A hidden mount has the directory, and so the st_dev, of the one on top. */
+		if (!ours || !strcmp(each.dir, seen) || mounts_device(each.dir, &other) ||
+		    other != dev)
+			continue;
+		memcpy(seen, each.dir, sizeof(seen));
+		count++;
+	}
+	endmntent(table);
+	return count;
+}
+
+/* The table can mislead: a mount may be dead, hidden, or a writer remounted read-only. */
+static void examine(const struct mount_entry *entry, const struct volume_id *id,
+                    struct mounts_of_volume *found)
+{
+	int fd = control_open(entry->dir, &found->status);
+	bool reached = fd >= 0 && volume_id_equal(&found->status.volume, id);
+	bool writer = reached ? found->status.writer : fd < 0 && !entry->read_only;
+
+	if (reached && writer)
+		found->fd = fd;
+	else if (fd >= 0)
+		close(fd);
+	if (fd == -ENOTCONN || (fd >= 0 && !reached))
+		return;
+	if (writer || !found->any)
+		memcpy(found->dir, entry->dir, sizeof(found->dir));
+	found->any = true;
+	found->writer |= writer;
+}
+
+void mounts_find_volume(const char *path, struct mounts_of_volume *found)
+{
+	struct volume_id id, other;
+	struct mount_entry each;
+	FILE *table;
+	bool ours;
+
+	*found = (struct mounts_of_volume){.fd = -1};
+	if (volume_identify(path, &id))
+		return;
+	table = open_table();
+	if (!table)
+		return;
+	while (found->fd < 0 && next_entry(table, &each, &ours)) {
+		if (ours && !volume_identify(each.volume, &other) && volume_id_equal(&id, &other))
+			examine(&each, &id, found);
+	}
+	endmntent(table);
+}

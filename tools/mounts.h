@@ -1,0 +1,35 @@
+/* The segfs entries in this process's mount table. Nothing here prints. */
+#ifndef TOOLS_MOUNTS_H
+#define TOOLS_MOUNTS_H
+
+#include "tools/control.h"
+
+#include <limits.h>
+
+struct mount_entry {
+	char volume[PATH_MAX];
+	char dir[PATH_MAX];
+	bool read_only;
+};
+
+/* Finds the mount whose root is `dir`, even if its daemon is dead. -EMEDIUMTYPE if none is. */
+int mounts_find_dir(const char *dir, struct mount_entry *entry);
+
+/* Gives the st_dev of the filesystem at `dir`, without asking its daemon. */
+int mounts_device(const char *dir, dev_t *dev);
+
+/* How many places show the filesystem with this st_dev: more than one after a bind mount. */
+unsigned mounts_count(dev_t dev);
+
+struct mounts_of_volume {
+	bool any;           /* some daemon serves the volume */
+	bool writer;        /* one of them writes to it */
+	char dir[PATH_MAX]; /* where: the writer's mount if there is one */
+	int fd; /* from control_open() on the writer's mount, for the caller to close; */
+	struct control_status status; /* -1 and no status if that is out of reach */
+};
+
+/* Finds where a volume is mounted. Mounts whose daemon has died do not count. */
+void mounts_find_volume(const char *path, struct mounts_of_volume *found);
+
+#endif

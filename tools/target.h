@@ -1,0 +1,35 @@
+/*
+ * The FS argument of a command: a mount point or a volume, mounted or not. A target talks to the
+ * daemon where there is one, and otherwise reads the volume itself. Every function reports.
+ */
+#ifndef TOOLS_TARGET_H
+#define TOOLS_TARGET_H
+
+#include "tools/mounts.h"
+#include "tools/volume.h"
+#include "tools/when.h"
+
+struct target {
+	const char *name;
+	int mount_fd;                 /* -1 without a daemon */
+	struct control_status status; /* as of target_open(); without a daemon, only `info` */
+	char volume_path[PATH_MAX];
+	struct volume volume; /* read-only; open without a daemon, and after target_read() */
+};
+
+/* On failure there is nothing to close. */
+int target_open(struct target *target, const char *name);
+
+/* Returns the command's exit status, given how its work ended. */
+int target_finish(struct target *target, int rc);
+
+/* Makes every write that has returned durable, and gives the TID. */
+int target_sync(struct target *target, uint64_t *tid);
+
+/* Fills the batch with the segments at batch->slot or later. */
+int target_segments(struct target *target, struct control_segments *batch);
+
+/* Opens target->volume.fs and gives the `at` to read it with. The present is synced first. */
+int target_read(struct target *target, const struct when *when, uint64_t *at);
+
+#endif

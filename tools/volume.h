@@ -1,0 +1,26 @@
+/* Opens a VOLUME in this process. Every function reports. */
+#ifndef TOOLS_VOLUME_H
+#define TOOLS_VOLUME_H
+
+#include "segfs/segfs.h"
+
+/*
+ * How long to wait for a writer that has no mount. A plain umount(8) returns before the daemon has
+ * even noticed it; once the daemon is closing, the engine waits for as long as that takes.
+ */
+#define VOLUME_WAIT_MS 3000
+
+struct volume {
+	const char *name; /* the caller's string */
+	struct segfs_device *dev;
+	struct segfs *fs;
+	bool beside_writer; /* a reader that sees only what another process had committed */
+};
+
+/* On failure the volume is left closed. */
+int volume_open(struct volume *volume, const char *path, const struct segfs_options *options);
+
+/* Does nothing to a volume that is zeroed or closed. */
+int volume_close(struct volume *volume);
+
+#endif
