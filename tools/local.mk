@@ -7,7 +7,6 @@ tools_segfs_SOURCES = \
 	tools/codec.c tools/codec.h \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
-	tools/loop.c tools/loop.h \
 	tools/main.c \
 	tools/mounts.c tools/mounts.h \
 	tools/signature.c tools/signature.h \

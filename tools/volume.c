@@ -1,7 +1,6 @@
 #include "tools/volume.h"
 
 #include "tools/cli.h"
-#include "tools/loop.h"
 #include "tools/signature.h"
 
 /* Another mkfs overwrites only part of a volume. What it left must not be opened, or written. */
@@ -45,12 +44,9 @@ int volume_open(struct volume *volume, const char *path, const struct segfs_opti
 	unsigned flags = options->read_only ? 0 : SEGFS_DEVICE_WRITE;
 	struct segfs_error err = {0};
 	struct segfs_device *dev;
-	int rc = options->read_only ? 0 : loop_check_alias(path);
+	int rc = segfs_device_open(path, flags, &dev, &err);
 
 	*volume = (struct volume){.name = path};
-	if (rc)
-		return rc;
-	rc = segfs_device_open(path, flags, &dev, &err);
 	if (rc)
 		return cli_fail(rc, path, err.message);
 	volume->dev = dev;

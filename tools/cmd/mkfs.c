@@ -1,6 +1,5 @@
 #include "tools/cmd/commands.h"
 #include "tools/codec.h"
-#include "tools/loop.h"
 #include "tools/mounts.h"
 #include "tools/signature.h"
 #include "tools/size.h"
@@ -62,7 +61,7 @@ static int check_unused(const char *path)
 	if (mounts.fd >= 0)
 		close(mounts.fd);
 	if (!mounts.any)
-		return loop_check_alias(path);
+		return 0;
 	cli_error("%s: in use: mounted on %s; unmount it first", path, mounts.dir);
 	return -EBUSY;
 }
@@ -83,19 +82,6 @@ static int check_blank(const char *path, struct segfs_device *dev)
 	return -EEXIST;
 }
 
-/* Emptying an image for a size that the host then refuses would destroy it for nothing. */
-static int check_host_takes(const char *path, uint64_t size)
-{
-	int fd = open(path, O_RDONLY | O_CLOEXEC);
-	int rc;
-
-	if (fd < 0)
-		return cli_fail(last_error(), path, NULL);
-	rc = lseek(fd, (off_t)size, SEEK_SET) < 0 ? -EFBIG : 0;
-	close(fd);
-	return rc ? cli_fail(rc, path, "its filesystem cannot hold a file of that size") : 0;
-}
-
 static int format_device(const struct settings *settings, struct segfs_device *dev)
 {
 	const char *path = settings->path;
@@ -105,9 +91,8 @@ static int format_device(const struct settings *settings, struct segfs_device *d
 	if (rc)
 		return cli_fail(rc, path, err.message);
 	rc = settings->force ? 0 : check_blank(path, dev);
-	if (!rc)
-		rc = settings->size ? check_host_takes(path, settings->size)
-		                    : check_size(settings, dev->size);
+	if (!rc && !settings->size)
+		rc = check_size(settings, dev->size);
 	if (rc)
 		return rc;
 

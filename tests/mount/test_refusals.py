@@ -1,0 +1,161 @@
+"""Bad input gets one clear line, and changes nothing."""
+import os
+import struct
+
+from harness import MIB, Case, needs_root, noise
+
+HEADER_MAGIC, HEADER_SIZE = b"SEGFSHDR", 4096
+
+
+class Refusals(Case):
+    def refused_by_all(self, volume, says):
+        with self.unchanged(volume):
+            self.refused("mount", volume, self.mnt, says=says)
+            self.refused("mount", "-f", "-o", "ro", volume, self.mnt, says=says)
+            for name in ("sync", "info", "digest"):
+                self.refused(name, volume, says=says)
+        self.assertEqual(self.own_mounts(), [])
+
+    def test_bad_usage(self):
+        self.mkfs(size="16M")
+        cases = [
+            ([], "no command"),
+            (["frobnicate\x1b"], r"unknown command 'frobnicate\\x1b'"),
+            (["--frob"], "unknown option"),
+            (["sync"], "usage: segfs sync"),
+            (["sync", "a", "b"], "unexpected argument 'b'"),
+            (["info", "--frob", self.image], "unknown option '--frob'"),
+            (["info", "-x", self.image], "unknown option '-x'"),
+            (["digest", self.image, "--at"], "needs a value"),
+            (["mount", self.image], "usage: segfs mount"),
+            (["mount", "-o", "ro,frob", self.image, self.mnt], "mount option 'frob'"),
+            (["mount", "-o", "cache=1", self.image, self.mnt], "at least"),
+            (["mount", "-o", "cache=lots", self.image, self.mnt], "cache=lots"),
+            (["mount", "-o", "rw,at=0x1", self.image, self.mnt], "read-write"),
+        ]
+        cases += [(["mount", "--at", text, self.image, self.mnt], "not a TID")
+                  for text in ("", "0x", "0xg", "-0x1", "0x1 ", "0x" + "1" * 17)]
+        with self.unchanged(self.image):
+            for args, says in cases:
+                self.refused(*args, says=says, status=2)
+
+    def test_bad_mkfs_leaves_no_file(self):
+        for size in ("", "0", "-1G", "1X", "1.G", "1e9", "nan", "8E", "9" * 30):
+            self.refused("mkfs", "--size", size, self.image, says="not a size", status=2)
+        for option, value, says in (("--segment-size", "3M", "power of two"),
+                                    ("--segment-size", "512K", "segment size"),
+                                    ("--segment-size", "8G", "segment size"),
+                                    ("--segment-size", "0", "not a size"),
+                                    ("--compress", "gzip", "none, lz4 or zstd"),
+                                    ("--label", "x" * 64, "label")):
+            self.refused("mkfs", "--size", "1G", option, value, self.image, says=says, status=2)
+        self.refused("mkfs", "--size", "1M", self.image, says="small")
+        self.refused("mkfs", "--size", "64M", "--segment-size", "64M", self.image, says="small")
+        self.refused("mkfs", self.image, says="--size")
+        limited = self.command("prlimit", f"--fsize={MIB}", self.program, "mkfs", "--size", "1G",
+                               self.image, check=False)
+        self.assertEqual((limited.returncode, limited.stderr.count("\n")), (1, 1))
+        self.assertFalse(self.image.exists())
+
+    def test_wrong_kind_of_path(self):
+        self.mkfs(size="16M")
+        os.mkfifo(self.dir / "fifo")
+        with self.unchanged(self.image):
+            self.refused("mount", self.image, "missing", says="missing: No such file")
+            self.refused("mount", self.image, self.image, says="Not a directory")
+            self.refused("umount", self.image, says="not a segfs mount point")
+        self.refused("mount", "missing", self.mnt, says="missing: No such file")
+        self.refused("info", "missing", says="missing: No such file")
+        self.refused("info", self.mnt, says="neither a segfs mount point")
+        self.refused("umount", self.mnt, says="not a segfs mount point")
+        self.refused("mkfs", "--size", "1G", "missing/disk.img", says="No such file")
+        for path in ("fifo", "past"):
+            self.refused("mkfs", path, says="neither an image file nor a block device")
+            self.refused("mount", path, self.mnt, says="neither an image file nor a block device")
+
+    def test_not_a_volume(self):
+        for contents in (b"", b"a note\n", bytes(20 * MIB), noise(20 * MIB)):
+            self.image.write_bytes(contents)
+            self.refused_by_all(self.image, "not a segfs volume")
+
+    def test_remains_under_another_filesystem(self):
+        self.mkfs("--segment-size", "1M", size="64M")
+        self.mount()
+        (self.mnt / "file").write_bytes(noise(30 * MIB))
+        self.umount()
+        self.command("mkfs.ext4", "-qF", "-E", "nodiscard", self.image)
+        self.assertIn(HEADER_MAGIC, self.image.read_bytes())
+        self.refused_by_all(self.image, "not a segfs volume; it holds ext4")
+
+    def test_newer_format(self):
+        self.mkfs(size="16M")
+        data = bytearray(self.image.read_bytes())
+        for offset in range(0, len(data), HEADER_SIZE):
+            if data.startswith(HEADER_MAGIC, offset):
+                struct.pack_into("<I", data, offset + len(HEADER_MAGIC), 99)
+        self.image.write_bytes(data)
+        self.refused_by_all(self.image, "newer")
+        self.refused("mkfs", self.image, says="already holds a segfs volume")
+
+    def test_truncated_image(self):
+        self.mkfs(size="32M")
+        for size in (32 * MIB - 1, 5 * MIB):
+            os.truncate(self.image, size)
+            self.refused_by_all(self.image, "truncated")
+
+    def test_tid_that_does_not_exist(self):
+        self.mkfs(size="16M")
+        info = self.info(self.image)
+        nearest = {"0x0": info["first_tid"], "0x1": info["first_tid"],
+                   hex(int(info["tid"], 16) + 1): info["tid"], "0x" + "f" * 16: info["tid"]}
+        with self.unchanged(self.image):
+            for tid, says in nearest.items():
+                self.refused("mount", "--at", tid, self.image, self.past, says=says)
+                self.refused("digest", "--at", tid, self.image, says=says)
+        self.assertEqual(self.own_mounts(), [])
+
+    def test_mkfs_over_something(self):
+        self.mkfs(size="16M")
+        ext4, swap, table = (self.blank(name, 16 * MIB) for name in ("ext4", "swap", "table"))
+        self.command("mkfs.ext4", "-q", ext4)
+        self.command("mkswap", swap)
+        with open(table, "r+b") as file:
+            file.write(struct.pack("<446x4xB3xII48x2s", 0x83, 2048, 4096, b"\x55\xaa"))
+        for path, says in ((self.image, "a segfs volume"), (ext4, "ext4"), (swap, "swap"),
+                           (table, "a dos partition table")):
+            with self.unchanged(path):
+                self.refused("mkfs", path, says=f"holds {says}.*--force")
+                self.refused("mkfs", "--size", "32M", path, says=f"holds {says}.*--force")
+                self.refused("mkfs", "--force", "--segment-size", "4M", path, says="small")
+
+    def test_volume_in_use(self):
+        self.mkfs()
+        self.mount()
+        (self.mnt / "file").write_text("mine")
+        os.link(self.image, self.dir / "alias")
+        for name in (self.image, "alias"):
+            self.refused("mount", name, self.past, says=f"already mounted read-write on {self.mnt}")
+            self.refused("mkfs", "--force", "--size", "1G", name, says="in use")
+        self.umount()
+        self.mount("-o", "ro")
+        self.refused("mkfs", "--force", self.image, says="in use")
+        self.assertEqual((self.mnt / "file").read_text(), "mine")
+
+    def test_volume_in_use_under_a_new_name(self):
+        self.mkfs()
+        self.mount()
+        moved = self.image.rename(self.dir / "moved")
+        self.refused("mount", moved, self.past, says="in use")
+        self.refused("sync", moved, says="run this on the mount point")
+        self.refused("digest", self.mnt, says="cannot be reached")
+
+    @needs_root
+    def test_device_that_the_kernel_has_mounted(self):
+        backing = self.blank("backing", 32 * MIB)
+        self.command("mkfs.ext4", "-q", backing)
+        device = self.loop_device(backing)
+        self.command("mount", "-o", "ro", device, self.mnt)
+        with self.unchanged(device):
+            self.refused("mkfs", "--force", device, says="in use")
+            self.refused("mkfs", "--force", backing, says="in use")
+            self.refused("mkfs", "--force", "--size", "16M", device, says="leave out --size")

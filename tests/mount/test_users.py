@@ -1,0 +1,184 @@
+"""Permissions for other users, and mounts by them."""
+import errno
+import os
+import shutil
+import stat
+
+from harness import (ALICE, BOB, NOBODY, STAFF, Case, Mounted, as_user, libc, mount_table,
+                     needs_root)
+
+
+def mode(path):
+    return stat.S_IMODE(path.stat().st_mode)
+
+
+def append(path):
+    with open(path, "a") as file:
+        file.write("more")
+
+
+@needs_root
+class Permissions(Mounted):
+    def setUp(self):
+        super().setUp()
+        self.mnt.chmod(0o1777)
+
+    def denied(self, uid, function, *args, **options):
+        with self.fails_with(errno.EACCES, errno.EPERM):
+            as_user(uid, function, *args, **options)
+
+    def acl(self, path):
+        return self.command("getfacl", "-cnpE", path).stdout.split()
+
+    def test_are_enforced(self):
+        as_user(ALICE, self.file.write_text, "secret")
+        as_user(ALICE, self.file.chmod, 0o640)
+        as_user(ALICE, lambda: os.chown(self.file, -1, STAFF), groups=[STAFF])
+        as_user(ALICE, (self.mnt / "private").mkdir, 0o700)
+        for _ in self.now_and_after_remount():
+            self.assertEqual((self.file.stat().st_uid, self.file.stat().st_gid), (ALICE, STAFF))
+            self.assertEqual(as_user(BOB, self.file.read_text, groups=[STAFF]), "secret")
+            self.denied(BOB, self.file.read_text)
+            self.denied(BOB, append, self.file, groups=[STAFF])
+            self.denied(BOB, self.file.unlink)
+            self.denied(BOB, self.file.chmod, 0o666)
+            self.denied(BOB, os.setxattr, self.file, "user.a", b"")
+            self.denied(BOB, os.listdir, self.mnt / "private")
+            self.denied(ALICE, os.chown, self.file, BOB, -1)
+        self.mount_past(self.segfs("sync", self.mnt))
+        self.assertEqual(as_user(ALICE, (self.past / "file").read_text), "secret")
+        self.denied(BOB, (self.past / "file").read_text)
+
+    def test_setuid_works_but_not_in_the_past(self):
+        shutil.copy(shutil.which("id"), self.file)
+        os.chown(self.file, BOB, BOB)
+        self.file.chmod(0o4755)
+        self.assertEqual(self.command(self.file, "-u", user=ALICE).stdout, f"{BOB}\n")
+        self.mount_past(self.segfs("sync", self.mnt))
+        self.assertEqual(self.command(self.past / "file", "-u", user=ALICE).stdout, f"{ALICE}\n")
+
+    def test_changes_clear_setuid_and_capabilities(self):
+        changes = {
+            "write": lambda path: as_user(ALICE, append, path),
+            "truncate": lambda path: as_user(ALICE, os.truncate, path, 1),
+            "open": lambda path: as_user(ALICE, path.write_text, ""),
+            "chown": lambda path: os.chown(path, BOB, BOB),
+        }
+        for name in (*changes, "untouched"):
+            (self.mnt / name).write_text("program")
+            (self.mnt / name).chmod(0o6777)
+            self.command("setcap", "cap_net_raw+ep", self.mnt / name)
+        for name, change in changes.items():
+            change(self.mnt / name)
+        for _ in self.now_and_after_remount():
+            for name in changes:
+                self.assertEqual((name, mode(self.mnt / name), os.listxattr(self.mnt / name)),
+                                 (name, 0o777, []))
+            self.assertEqual(mode(self.mnt / "untouched"), 0o6777)
+            self.assertIn("cap_net_raw=ep", self.command("getcap", self.mnt / "untouched").stdout)
+
+    def test_setgid_directory(self):
+        os.chown(self.mnt, 0, STAFF)
+        self.mnt.chmod(0o2777)
+        as_user(ALICE, (self.mnt / "dir").mkdir)
+        as_user(ALICE, self.file.touch, 0o2775)
+        for _ in self.now_and_after_remount():
+            for path, expected in ((self.mnt / "dir", 0o2755), (self.file, 0o755)):
+                self.assertEqual((path.stat().st_gid, mode(path)), (STAFF, expected))
+
+    def test_acl_grants_and_follows_the_mode(self):
+        self.file.write_text("secret")
+        self.file.chmod(0o600)
+        self.command("setfacl", "-m", f"u:{ALICE}:rw", self.file)
+        for _ in self.now_and_after_remount():
+            self.assertEqual(mode(self.file), 0o660)
+            as_user(ALICE, append, self.file)
+            self.denied(BOB, self.file.read_text)
+        self.file.chmod(0o640)
+        self.assertIn("mask::r--", self.acl(self.file))
+        self.denied(ALICE, append, self.file)
+        self.command("setfacl", "-b", self.file)
+        self.assertEqual((mode(self.file), os.listxattr(self.file)), (0o600, []))
+        self.denied(ALICE, self.file.read_text)
+
+    def test_default_acl_replaces_the_umask(self):
+        os.umask(0o077)
+        (self.mnt / "plain").touch()
+        self.command("setfacl", "-d", "-m", f"u:{ALICE}:rwx,o::-", self.mnt)
+        (self.mnt / "dir").mkdir()
+        (self.mnt / "dir/file").touch()
+        for _ in self.now_and_after_remount():
+            modes = [mode(self.mnt / name) for name in ("plain", "dir", "dir/file")]
+            self.assertEqual(modes, [0o600, 0o770, 0o660])
+            self.assertIn(f"default:user:{ALICE}:rwx", self.acl(self.mnt / "dir"))
+            as_user(ALICE, append, self.mnt / "dir/file")
+            self.denied(BOB, os.listdir, self.mnt / "dir")
+
+    def test_acl_from_outside_the_group_clears_setgid(self):
+        self.file.touch()
+        os.chown(self.file, ALICE, STAFF)
+        self.command("setfacl", "-m", f"u:{BOB}:r", self.file)
+        self.file.chmod(0o2755)
+        name = "system.posix_acl_access"
+        for groups, expected in (([STAFF], 0o2755), ([], 0o755)):
+            as_user(ALICE, os.setxattr, self.file, name, os.getxattr(self.file, name),
+                    groups=groups)
+            self.assertEqual(mode(self.file), expected)
+
+    def test_trusted_attributes_are_for_root(self):
+        self.file.touch()
+        for name in ("trusted.a", "user.b", "trusted.c"):
+            os.setxattr(self.file, name, b"1")
+        self.assertEqual(len(os.listxattr(self.file)), 3)
+        self.assertEqual(as_user(ALICE, os.listxattr, self.file), ["user.b"])
+
+    def test_mount_options(self):
+        self.assertFalse({"nosuid", "nodev", "noexec"} & set(mount_table()[self.mnt][2]))
+        self.umount()
+        self.mount("-o", "defaults,nosuid,nodev", "-o", "noexec,noatime,sync,cache=1M")
+        self.assertLessEqual({"rw", "nosuid", "nodev", "noexec", "sync"},
+                             set(mount_table()[self.mnt][2]))
+
+
+@needs_root
+class OrdinaryUser(Case):
+    def setUp(self):
+        super().setUp()
+        # The host's /dev/fuse may be for root alone. Cover it, in our private namespace only.
+        node = self.tmpfs("dev", "dev") / "fuse"
+        os.mknod(node, stat.S_IFCHR, os.stat("/dev/fuse").st_rdev)
+        node.chmod(0o666)
+        self.command("mount", "--bind", node, "/dev/fuse")
+        self.addCleanup(libc, "umount2", b"/dev/fuse", 2)
+        self.program = shutil.copy(self.program, self.dir)
+        for path in (self.dir, self.mnt, self.past):
+            os.chown(path, NOBODY, NOBODY)
+        self.segfs("mkfs", "--size", "64M", self.image, user=NOBODY)
+
+    def test_mounts_an_image_of_their_own(self):
+        self.segfs("mount", self.image, self.mnt, user=NOBODY)
+        self.assertEqual(mount_table()[self.mnt][:2], (str(self.image), "fuse.segfs"))
+        as_user(NOBODY, (self.mnt / "file").write_text, "mine")
+        tid = self.segfs("sync", self.mnt, user=NOBODY)
+        digest = self.segfs("digest", self.mnt, user=NOBODY)
+        as_user(NOBODY, (self.mnt / "file").unlink)
+        self.segfs("mount", "--at", tid, self.image, self.past, user=NOBODY)
+        self.assertEqual(as_user(NOBODY, (self.past / "file").read_text), "mine")
+        with self.fails_with(errno.EACCES):
+            as_user(BOB, os.listdir, self.mnt)
+        self.refused("umount", self.mnt, says="fusermount3", user=BOB)
+        self.segfs("umount", self.past, user=NOBODY)
+        self.segfs("umount", self.mnt, user=NOBODY)
+        self.assertEqual(self.segfs("digest", "--at", tid, self.image, user=NOBODY), digest)
+
+    def test_root_can_unmount_it(self):
+        self.segfs("mount", self.image, self.mnt, user=NOBODY)
+        as_user(NOBODY, (self.mnt / "file").write_text, "mine")
+        self.refused("mount", self.image, self.past, says="in use")
+        self.remount()
+        self.assertEqual((self.mnt / "file").read_text(), "mine")
+
+    def test_is_refused_in_one_line(self):
+        self.refused("mount", self.image, self.mnt, says="Permission denied", user=BOB)
+        os.chown(self.past, 0, 0)
+        self.refused("mount", self.image, self.past, says="cannot mount: .*access", user=NOBODY)
