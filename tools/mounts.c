@@ -30,19 +30,19 @@ static bool next_entry(FILE *table, struct mount_entry *entry, bool *ours)
 }
 
 /* As realpath(3), which may look inside the directory and so fail on a dead mount. */
-static int resolve_dir(const char *dir, char path[PATH_MAX])
+static int resolve_dir(const char *dir, char resolved[PATH_MAX])
 {
 	int fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
-	char link[32];
+	char fd_path[32];
 	ssize_t len;
 	int rc;
 
 	if (fd < 0)
 		return last_error();
-	snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
-	len = readlink(link, path, PATH_MAX - 1);
+	snprintf(fd_path, sizeof(fd_path), "/proc/self/fd/%d", fd);
+	len = readlink(fd_path, resolved, PATH_MAX - 1);
 	rc = len < 0 ? last_error() : 0;
-	path[len < 0 ? 0 : len] = '\0';
+	resolved[len < 0 ? 0 : len] = '\0';
 	close(fd);
 	return rc;
 }

@@ -163,6 +163,7 @@ class Unmounting(Mounted):
     def test_dead_daemon_is_reported(self):
         self.umount()
         daemon = self.mount_in_front()
+        self.mnt.stat()
         daemon.kill()
         daemon.wait()
         self.refused("sync", self.mnt, says="daemon has died")

@@ -24,7 +24,10 @@ class MainJob(Case):
             self.remount()
 
     def test_quickstart(self):
-        self.env["SEGFS_BUILD"] = os.path.dirname(os.path.dirname(self.program))
+        build = os.path.dirname(os.path.dirname(self.program))
+        if not os.path.exists(f"{build}/config.status"):
+            self.skipTest("$SEGFS is not in a build directory")
+        self.env["SEGFS_BUILD"] = build
         demo = self.dir / "it's a demo"
         output = self.command(TOP / "tools/quickstart", demo).stdout
         self.assertIn("$ cat mnt/notes.txt\nthe only copy\n", output)

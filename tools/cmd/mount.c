@@ -5,6 +5,7 @@
 #include "tools/volume.h"
 
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 struct settings {
@@ -97,11 +98,13 @@ static int take_option(void *context, int key, const char *value)
 
 static int resolve_paths(struct daemon_config *config, const char *dir)
 {
+	struct statvfs host;
 	struct stat st;
 
 	if (!realpath(config->volume, config->volume_path))
 		return cli_fail(last_error(), config->volume, NULL);
-	if (!realpath(dir, config->dir) || stat(config->dir, &st))
+	/* The kernel may answer stat() on a dead mount from its cache, but never statvfs(). */
+	if (!realpath(dir, config->dir) || stat(config->dir, &st) || statvfs(config->dir, &host))
 		return cli_fail(last_error(), dir, control_strerror(last_error()));
 	return S_ISDIR(st.st_mode) ? 0 : cli_fail(-ENOTDIR, dir, NULL);
 }
