@@ -1,0 +1,39 @@
+#include "segfs/base/env.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "segfs/base/util.h"
+
+uint64_t env_clock(const struct segfs_env *env)
+{
+	struct timespec now;
+
+	if (env->clock)
+		return env->clock(env->context);
+	if (clock_gettime(CLOCK_REALTIME, &now) || now.tv_sec < 0)
+		return 0;
+	return (uint64_t)now.tv_sec * NSEC_PER_SEC + (uint64_t)now.tv_nsec;
+}
+
+int env_random(const struct segfs_env *env, void *buf, size_t len)
+{
+	if (env->random)
+		return env->random(env->context, buf, len);
+	return getentropy(buf, len) ? -errno : 0;
+}
+
+void env_report(const struct segfs_env *env, const char *format, ...)
+{
+	char message[512];
+	va_list args;
+
+	if (!env->report)
+		return;
+	va_start(args, format);
+	vsnprintf(message, sizeof(message), format, args);
+	va_end(args);
+	env->report(env->context, message);
+}

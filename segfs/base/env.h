@@ -1,0 +1,12 @@
+/* The clock, randomness and reports: the caller's if it gave any, else the system's. */
+#ifndef SEGFS_BASE_ENV_H
+#define SEGFS_BASE_ENV_H
+
+#include "segfs/segfs.h"
+
+uint64_t env_clock(const struct segfs_env *env);
+int env_random(const struct segfs_env *env, void *buf, size_t len);
+void env_report(const struct segfs_env *env, const char *format, ...)
+	__attribute__((format(printf, 2, 3)));
+
+#endif

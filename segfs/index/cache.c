@@ -1,0 +1,233 @@
+#include "segfs/index/cache.h"
+
+#include <inttypes.h>
+
+#include "segfs/base/env.h"
+
+void cache_init(struct cache *cache, struct volume *vol, pthread_mutex_t *lock, uint64_t limit)
+{
+	*cache = (struct cache){.vol = vol, .lock = lock, .limit = limit};
+	TAILQ_INIT(&cache->lru);
+}
+
+static size_t memory_of(const struct node *node)
+{
+	return sizeof(*node) + (node->children ? CHILDREN_MAX * sizeof(struct node *) : 0);
+}
+
+static struct node *allocate(void)
+{
+	struct node *node = malloc(sizeof(*node));
+
+	if (node)
+		memset(node, 0, offsetof(struct node, page));
+	return node;
+}
+
+static int allocate_children(struct node *node)
+{
+	if (!node->page.level)
+		return 0;
+	node->children = calloc(CHILDREN_MAX, sizeof(struct node *));
+	return node->children ? 0 : -ENOMEM;
+}
+
+static void release(struct node *node)
+{
+	if (node)
+		free(node->children);
+	free(node);
+}
+
+struct node *node_new(struct cache *cache, uint8_t level)
+{
+	struct node *node = allocate();
+
+	if (!node)
+		return NULL;
+	page_init(&node->page, level);
+	if (allocate_children(node)) {
+		release(node);
+		return NULL;
+	}
+	cache->bytes += memory_of(node);
+	node_dirty(cache, node);
+	return node;
+}
+
+void node_touch(struct cache *cache, struct node *node)
+{
+	if (node->listed)
+		TAILQ_REMOVE(&cache->lru, node, lru);
+	node->listed = node->parent && !node->dirty && !node->job && !node->pins &&
+	               !node->child_count && !node->dead;
+	if (node->listed)
+		TAILQ_INSERT_TAIL(&cache->lru, node, lru);
+}
+
+void node_drop(struct cache *cache, struct node *node)
+{
+	for (unsigned i = 0; node->child_count && i < page_count(&node->page); i++)
+		if (node->children[i])
+			node_drop(cache, node->children[i]);
+	if (node->job)
+		node->job->node = NULL;
+	cache->bytes -= memory_of(node);
+	cache->dirty_bytes -= node->dirty ? NODE_SIZE : 0;
+	node->dead = true;
+	node_touch(cache, node);
+	if (!node->pins)
+		release(node);
+}
+
+void node_dirty(struct cache *cache, struct node *node)
+{
+	for (; node && !node->dirty; node = node->parent) {
+		node->dirty = true;
+		cache->dirty_bytes += NODE_SIZE;
+		cache->stored_bytes = excess(cache->stored_bytes, node->stored);
+		node->stored = 0;
+		node_touch(cache, node);
+	}
+}
+
+unsigned node_position(const struct node *node)
+{
+	unsigned i = 0;
+
+	while (node->parent->children[i] != node)
+		i++;
+	return i;
+}
+
+static int read_node(struct volume *vol, const struct pointer *where, struct node **read)
+{
+	struct node *node = allocate();
+	int rc = node ? store_read_page(vol, where, &node->page) : -ENOMEM;
+
+	if (!rc)
+		rc = allocate_children(node);
+	if (rc) {
+		release(node);
+		return rc;
+	}
+	node->stored = where->length;
+	*read = node;
+	return 0;
+}
+
+int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root)
+{
+	int rc = read_node(cache->vol, where, root);
+
+	if (!rc)
+		cache->bytes += memory_of(*root);
+	return rc;
+}
+
+static void pin(struct cache *cache, struct pins *pins, struct node *node)
+{
+	pins->nodes.at[pins->nodes.count++] = node;
+	node->pins++;
+	node_touch(cache, node);
+}
+
+/* The item that holds this pointer now; the count if none does. */
+static unsigned find_child(const struct node *parent, const struct disk_pointer *pointer)
+{
+	unsigned i = 0;
+
+	while (i < page_count(&parent->page) &&
+	       memcmp(&page_child(&parent->page, i)->pointer, pointer, sizeof(*pointer)) != 0)
+		i++;
+	return i;
+}
+
+/* A child that strays outside the keys that its parent gives it would derail searches. */
+static bool belongs(const struct node *parent, unsigned i, const struct page *page)
+{
+	unsigned count = page_count(page), skipped = page->level ? 1 : 0;
+	bool low_checked = false, high_checked = false;
+	struct key first, last, bound;
+
+	if (page->level + 1 != parent->page.level || !count)
+		return false;
+	if (count == skipped)
+		return true;
+	first = page_key(page, skipped);
+	last = page_key(page, count - 1);
+	for (;; i = node_position(parent), parent = parent->parent) {
+		if (!low_checked && i > 0) {
+			bound = page_key(&parent->page, i);
+			if (key_compare(&first, &bound) < 0)
+				return false;
+			low_checked = true;
+		}
+		if (!high_checked && i + 1 < page_count(&parent->page)) {
+			bound = page_key(&parent->page, i + 1);
+			if (key_compare(&last, &bound) >= 0)
+				return false;
+			high_checked = true;
+		}
+		if (!parent->parent || (low_checked && high_checked))
+			return true;
+	}
+}
+
+int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i)
+{
+	struct disk_pointer wanted = page_child(&parent->page, i)->pointer;
+	struct pointer where = pointer_decode(&wanted);
+	struct node *node = NULL;
+	int rc;
+
+	if (vec_reserve(&pins->nodes, 2))
+		return -ENOMEM;
+	pin(cache, pins, parent);
+	pthread_mutex_unlock(cache->lock);
+	rc = read_node(cache->vol, &where, &node);
+	pthread_mutex_lock(cache->lock);
+
+	i = parent->dead ? 0 : find_child(parent, &wanted);
+	if (parent->dead || i == page_count(&parent->page) || parent->children[i]) {
+		release(node);
+		return RETRY;
+	}
+	if (rc || !belongs(parent, i, &node->page)) {
+		release(node);
+		if (rc == -ENOMEM)
+			return rc;
+		env_report(&cache->vol->env,
+		           "damaged index in segment %" PRIu64 "; run segfs fsck --repair",
+		           where.serial);
+		return -EIO;
+	}
+	node->parent = parent;
+	parent->children[i] = node;
+	parent->child_count++;
+	cache->bytes += memory_of(node);
+	pin(cache, pins, node);
+	return RETRY;
+}
+
+void cache_trim(struct cache *cache, struct pins *pins)
+{
+	for (size_t i = 0; pins && i < pins->nodes.count; i++) {
+		struct node *node = pins->nodes.at[i];
+
+		if (--node->pins == 0 && node->dead)
+			release(node);
+		else
+			node_touch(cache, node);
+	}
+	if (pins)
+		vec_free(&pins->nodes);
+	while (cache->bytes > cache->limit && !TAILQ_EMPTY(&cache->lru)) {
+		struct node *node = TAILQ_FIRST(&cache->lru), *parent = node->parent;
+
+		parent->children[node_position(node)] = NULL;
+		parent->child_count--;
+		node_drop(cache, node);
+		node_touch(cache, parent);
+	}
+}

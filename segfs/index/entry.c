@@ -1,0 +1,77 @@
+#include "segfs/index/index.h"
+#include "segfs/segment/checksum.h"
+
+struct disk_entry {
+	le64 delete, span, serial;
+	le32 index, data_offset, data_length, data_sum;
+	uint8_t type, flags, codec, checksum_id;
+	uint8_t data[];
+};
+
+_Static_assert(sizeof(struct disk_entry) == 44, "index entry size");
+_Static_assert(sizeof(struct disk_entry) + INLINE_MAX <= VALUE_MAX, "an entry fits in an item");
+
+size_t entry_encode(const struct record *record, const uint8_t *data, size_t data_length,
+                    uint8_t value[VALUE_MAX])
+{
+	const struct disk_entry disk = {
+		.delete = put64(record->delete),
+		.span = put64(record->span),
+		.serial = put64(record->serial),
+		.index = put32(record->index),
+		.data_offset = put32(record->data_offset),
+		.data_length = put32(record->data_length),
+		.data_sum = put32(record->data_sum),
+		.type = record->type,
+		.flags = record->flags,
+		.codec = record->codec,
+		.checksum_id = CHECKSUM_XXH3,
+	};
+
+	memcpy(value, &disk, sizeof(disk));
+	if (data_length)
+		memmove(value + sizeof(disk), data, data_length);
+	return sizeof(disk) + data_length;
+}
+
+int entry_decode(const struct key *key, const uint8_t *value, size_t length, struct entry *entry)
+{
+	const struct disk_entry *disk = (const struct disk_entry *)value;
+
+	if (length < sizeof(*disk) || length > sizeof(*disk) + INLINE_MAX)
+		return -EIO;
+	entry->record = (struct record){
+		.object = key->major,
+		.key = key->minor,
+		.create = ~key->version,
+		.delete = get64(disk->delete),
+		.span = get64(disk->span),
+		.serial = get64(disk->serial),
+		.index = get32(disk->index),
+		.data_offset = get32(disk->data_offset),
+		.data_length = get32(disk->data_length),
+		.data_sum = get32(disk->data_sum),
+		.type = disk->type,
+		.flags = disk->flags,
+		.codec = disk->codec,
+	};
+	entry->data = disk->data;
+	entry->data_length = length - sizeof(*disk);
+	return entry->record.create && entry->record.create < TID_LIMIT ? 0 : -EIO;
+}
+
+int entry_at(const struct cursor *cursor, struct entry *entry)
+{
+	const struct disk_item *item = page_item(&cursor->leaf->page, cursor->item);
+	struct key key = page_key(&cursor->leaf->page, cursor->item);
+
+	return entry_decode(&key, item->value, get16(item->length), entry);
+}
+
+/* The hash only keeps apart two names that one transaction gave to an inode. */
+struct key name_key(const struct record *entry)
+{
+	const struct disk_name name = {put64(entry->object), put64(entry->key)};
+
+	return (struct key){entry->span, ~entry->create, checksum(&name, sizeof(name), 0)};
+}

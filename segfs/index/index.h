@@ -1,0 +1,119 @@
+/*
+ * The index: every record by (object, key, newest first), in two trees, so that
+ * the present never wades through history. A third leads from an inode to each
+ * name it has had. All can be rebuilt from the log.
+ *
+ * Everything here is called with the engine lock held. Whatever takes `pins` may
+ * give RETRY (tree.h).
+ */
+#ifndef SEGFS_INDEX_INDEX_H
+#define SEGFS_INDEX_INDEX_H
+
+#include "segfs/index/writeout.h"
+#include "segfs/log/log.h"
+#include "segfs/segment/stamp.h"
+
+/* The start of each record's data is kept in the index, except for extents. */
+#define INLINE_MAX 512U
+
+/* An object's original master, which may have become a forwarding record; and a moved one. */
+#define KEY_MASTER ((uint64_t)-2)
+#define KEY_MOVED_MASTER ((uint64_t)-3)
+
+typedef VEC(struct record) record_list;
+
+struct entry {
+	struct record record;
+	const uint8_t *data; /* valid until the index changes or the lock is dropped */
+	size_t data_length;  /* 0 if the data was damaged when it was indexed */
+};
+
+struct totals {
+	uint64_t inodes, master_bytes;
+};
+
+struct index {
+	struct volume *vol;
+	struct log *log;
+	pthread_mutex_t *lock;
+	struct cache cache;
+	struct tree trees[TREE_COUNT];
+	struct totals totals;
+	stamp_list stamps;    /* logged since the last checkpoint */
+	record_list outdated; /* masters that the prepared transaction replaces */
+	bool broken;          /* a change was left half done; nothing can be read */
+
+	/* If set, is called before an object is looked up, and may give RETRY. */
+	int (*fault)(void *context, uint64_t object);
+	void *fault_context;
+
+	/* checkpoint.c */
+	struct store_writer writer;
+	pthread_cond_t idle;
+	bool writing;
+	uint64_t dirty_limit;
+	uint64_t sequence;      /* the highest that any checkpoint has had */
+	uint64_t covered;       /* the last commit that is in a checkpoint */
+	uint64_t changes;       /* applied since then */
+	uint64_t covered_bytes; /* the log's total_bytes then */
+};
+
+/* ---- entry.c: entries as the trees hold them ---- */
+
+static inline struct key entry_key(const struct record *record)
+{
+	return (struct key){record->object, record->key, ~record->create};
+}
+
+size_t entry_encode(const struct record *record, const uint8_t *data, size_t data_length,
+                    uint8_t value[VALUE_MAX]);
+int entry_decode(const struct key *key, const uint8_t *value, size_t length, struct entry *entry);
+int entry_at(const struct cursor *cursor, struct entry *entry);
+
+/* A directory entry's place in the names tree. */
+struct disk_name {
+	le64 directory, key;
+};
+
+struct key name_key(const struct record *entry);
+
+/* ---- lookup.c. `at` is a TID or SEGFS_NOW. ---- */
+
+/* The newest record with this key that is visible at `at`; or -ENOENT. */
+int index_get(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t key,
+              struct entry *entry);
+
+/*
+ * Finds the first key in [from, to] that could be visible at `at`, and sets
+ * entry->record.key. Returns 1 with the whole entry if it is, 0 if not, or -ENOENT.
+ */
+int index_step(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t from,
+               uint64_t to, struct entry *entry);
+
+/* Adds the visible records with keys in [from, to], until `out` has `max`. */
+int index_collect(struct index *index, struct pins *pins, uint64_t at, uint64_t object,
+                  uint64_t from, uint64_t to, size_t max, record_list *out);
+
+/* ---- apply.c ---- */
+
+/* The most that is ever dirty, whatever the size of the cache. Space is kept for it. */
+static inline uint64_t index_dirty_max(const struct volume *vol)
+{
+	return min64(max64(volume_size(vol) / 128, 256 * KIB), 128 * MIB);
+}
+
+void index_init(struct index *index, struct log *log, uint64_t cache_size);
+/* Starts with empty trees, dropping any that there were. */
+int index_clear(struct index *index);
+void index_destroy(struct index *index);
+
+/* Brings into memory all that index_apply() will need. */
+int index_prepare(struct index *index, struct pins *pins, const struct txn *txn);
+
+/*
+ * Applies the transaction that was just prepared and logged, without dropping the
+ * lock. A new record that has a delete TID already goes straight into history.
+ */
+int index_apply(struct index *index, const struct txn *txn);
+
+#endif

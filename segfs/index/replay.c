@@ -1,0 +1,88 @@
+#include "segfs/index/replay.h"
+
+#include "segfs/index/checkpoint.h"
+
+static int apply(struct replay *replay)
+{
+	struct index *index = replay->index;
+	struct pins pins = {0};
+	int rc;
+
+	do
+		rc = index_prepare(index, &pins, &replay->txn);
+	while (rc == RETRY);
+	if (!rc)
+		rc = index_apply(index, &replay->txn);
+	cache_trim(&index->cache, &pins);
+	return rc || !replay->writable ? rc : index_relieve(index, replay->from_scratch);
+}
+
+int replay_record(struct replay *replay, const struct record *record)
+{
+	struct put put = {.record = *record, .small_offset = NO_DATA};
+	struct txn *txn = &replay->txn;
+	int rc;
+
+	if (!record_is_indexed(record))
+		return 0;
+	txn_reset(txn, record->create);
+	if (record->data_length && record->type != RECORD_EXTENT) {
+		if (vec_reserve(&txn->small, INLINE_MAX))
+			return -ENOMEM;
+		pthread_mutex_unlock(replay->index->lock);
+		rc = payload_read(replay->index->vol, record, txn->small.at,
+		                  min64(record->data_length, INLINE_MAX), 0);
+		pthread_mutex_lock(replay->index->lock);
+		if (rc == -ENOMEM)
+			return rc;
+		put.small_offset = rc ? NO_DATA : 0;
+	}
+	return vec_push(&txn->puts, put) ? -ENOMEM : apply(replay);
+}
+
+int replay_deletion(struct replay *replay, const struct deletion *deletion)
+{
+	const struct record doomed = {
+		.object = deletion->object, .key = deletion->key, .create = deletion->create};
+	int rc;
+
+	txn_reset(&replay->txn, deletion->delete);
+	rc = txn_delete(&replay->txn, &doomed);
+	return rc ? rc : apply(replay);
+}
+
+static int replay_commit(struct replay *replay, const struct tail_commit *found)
+{
+	struct commit commit;
+	struct record record;
+	int rc;
+
+	pthread_mutex_unlock(replay->index->lock);
+	rc = commit_read(replay->index->vol, found->before.serial, found->offset, &commit);
+	pthread_mutex_lock(replay->index->lock);
+	for (uint32_t i = 0; !rc && i < commit.record_count; i++) {
+		commit_record(&commit, i, &record);
+		rc = replay_record(replay, &record);
+	}
+	for (uint32_t i = 0; !rc && i < commit.deletion_count; i++) {
+		struct deletion deletion = commit_deletion(&commit, i);
+
+		rc = replay_deletion(replay, &deletion);
+	}
+	commit_free(&commit);
+	return rc;
+}
+
+int replay_tail(struct replay *replay, const struct tail *tail)
+{
+	int rc = 0;
+
+	for (size_t i = 0; !rc && i < tail->commits.count; i++)
+		rc = replay_commit(replay, &tail->commits.at[i]);
+	return rc;
+}
+
+void replay_end(struct replay *replay)
+{
+	txn_free(&replay->txn);
+}

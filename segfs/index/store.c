@@ -1,0 +1,107 @@
+#include "segfs/index/store.h"
+
+#include <lz4.h>
+
+#include "segfs/segment/checksum.h"
+
+#define BUFFER_SIZE MIB
+
+static uint64_t sum_of(const struct volume *vol, const struct pointer *where, const void *blob)
+{
+	return checksum(blob, where->length,
+	                checksum_salt(vol->identity.uuid, where->serial) + where->offset);
+}
+
+void store_resume(struct store_writer *writer, const struct pointer *last)
+{
+	if (volume_get(writer->vol, last->serial, &writer->segment))
+		writer->segment.append =
+			(uint32_t)round_up(last->offset + last->length, DATA_ALIGN);
+}
+
+int store_drain(struct store_writer *writer)
+{
+	const struct segment *segment = &writer->segment;
+	int rc = 0;
+
+	if (writer->buffered) {
+		rc = volume_write(writer->vol, segment->serial, writer->buffer, writer->buffered,
+		                  segment->append - writer->buffered);
+		volume_extend(writer->vol, segment->serial, segment->append, 1, false);
+	}
+	free(writer->buffer);
+	writer->buffer = NULL;
+	writer->buffered = 0;
+	return rc;
+}
+
+static int make_room(struct store_writer *writer, size_t len)
+{
+	uint64_t end = writer->vol->identity.segment_size - BLOCK_SIZE_MAX;
+	bool full = !writer->segment.serial || writer->segment.append + len > end;
+	struct segment next;
+	int rc = full || writer->buffered + len > BUFFER_SIZE ? store_drain(writer) : 0;
+
+	if (!rc && full) {
+		rc = volume_allocate(writer->vol, SEGMENT_INDEX, 0, &next);
+		if (rc)
+			return rc;
+		volume_extend(writer->vol, writer->segment.serial, writer->segment.append, 1, true);
+		writer->segment = next;
+	}
+	if (!rc && !writer->buffer)
+		writer->buffer = malloc(BUFFER_SIZE);
+	return rc || writer->buffer ? rc : -ENOMEM;
+}
+
+int store_append(struct store_writer *writer, const void *blob, size_t len, struct pointer *where)
+{
+	size_t padded = round_up(len, DATA_ALIGN);
+	int rc = make_room(writer, padded);
+
+	if (rc)
+		return rc;
+	*where = (struct pointer){writer->segment.serial, writer->segment.slot,
+	                          writer->segment.append, (uint32_t)len, 0};
+	where->sum = sum_of(writer->vol, where, blob);
+	memcpy(writer->buffer + writer->buffered, blob, len);
+	memset(writer->buffer + writer->buffered + len, 0, padded - len);
+	writer->buffered += padded;
+	writer->segment.append += (uint32_t)padded;
+	return 0;
+}
+
+/* A page that is stored at its full size is not compressed. */
+int store_append_page(struct store_writer *writer, const struct page *page, struct pointer *where)
+{
+	char packed[NODE_SIZE - 1];
+	int len = LZ4_compress_default((const char *)page, packed, NODE_SIZE, sizeof(packed));
+
+	if (len <= 0)
+		return store_append(writer, page, NODE_SIZE, where);
+	return store_append(writer, packed, (size_t)len, where);
+}
+
+int store_read(struct volume *vol, const struct pointer *where, void *blob, size_t room)
+{
+	int rc;
+
+	if (!where->length || where->length > room || where->offset < DATA_START)
+		return -EBADMSG;
+	rc = volume_read(vol, where->serial, blob, where->length, where->offset);
+	return rc || checksum_matches(sum_of(vol, where, blob), where->sum) ? rc : -EBADMSG;
+}
+
+int store_read_page(struct volume *vol, const struct pointer *where, struct page *page)
+{
+	char packed[NODE_SIZE];
+	bool plain = where->length == NODE_SIZE;
+	int rc = store_read(vol, where, plain ? (void *)page : packed, NODE_SIZE);
+
+	if (rc)
+		return rc;
+	if (!plain &&
+	    LZ4_decompress_safe(packed, (char *)page, (int)where->length, NODE_SIZE) != NODE_SIZE)
+		return -EBADMSG;
+	return page_is_sound(page) ? 0 : -EBADMSG;
+}

@@ -1,0 +1,31 @@
+/*
+ * Index segments: an append-only space for tree nodes and checkpoints, apart from
+ * the log. One thread at a time appends, without the engine lock.
+ */
+#ifndef SEGFS_INDEX_STORE_H
+#define SEGFS_INDEX_STORE_H
+
+#include "segfs/index/page.h"
+#include "segfs/segment/volume.h"
+
+#define STORE_BLOB_MAX (128U << 10)
+
+struct store_writer {
+	struct volume *vol;
+	struct segment segment; /* being filled; serial 0 if none is */
+	uint8_t *buffer;        /* holds the bytes before segment.append */
+	size_t buffered;
+};
+
+/* Goes on after the blob that `last` points to. */
+void store_resume(struct store_writer *writer, const struct pointer *last);
+int store_append(struct store_writer *writer, const void *blob, size_t len, struct pointer *where);
+int store_append_page(struct store_writer *writer, const struct page *page, struct pointer *where);
+/* Writes what has been appended, without a flush. */
+int store_drain(struct store_writer *writer);
+
+/* These verify what they read, and give -EBADMSG if it is wrong. */
+int store_read(struct volume *vol, const struct pointer *where, void *blob, size_t room);
+int store_read_page(struct volume *vol, const struct pointer *where, struct page *page);
+
+#endif

@@ -1,0 +1,50 @@
+/*
+ * A copy-on-write B+tree over the cache. Nodes split when full and go when empty.
+ *
+ * Searching may need a node that is not in memory: it is then read, with the
+ * engine lock dropped, and the call gives RETRY. Changes never do I/O; their
+ * leaves must have been reached since the lock was last taken.
+ */
+#ifndef SEGFS_INDEX_TREE_H
+#define SEGFS_INDEX_TREE_H
+
+#include "segfs/index/cache.h"
+
+struct tree {
+	struct cache *cache;
+	struct node *root;
+	struct disk_child stored; /* the root, as last written */
+};
+
+/* Valid until the tree changes or the lock is dropped. */
+struct cursor {
+	struct node *leaf;
+	unsigned item;
+};
+
+/* Opens the tree whose root is `stored`, or an empty one if that is NULL. */
+int tree_open(struct tree *tree, struct cache *cache, const struct disk_child *stored);
+void tree_close(struct tree *tree);
+
+/* Brings the leaf where `key` belongs into memory. */
+int tree_reach(struct tree *tree, struct pins *pins, const struct key *key);
+
+/* Finds the first item in [from, to], or the one after the cursor; -ENOENT if none. */
+int tree_seek(struct tree *tree, struct pins *pins, const struct key *from, const struct key *to,
+              struct cursor *cursor);
+int tree_next(struct tree *tree, struct pins *pins, const struct key *to, struct cursor *cursor);
+
+/* -EEXIST if the key is there. After -ENOMEM the tree must not be used. */
+int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length);
+/* Replaces a value with one of the same length; else -ENOENT. */
+int tree_overwrite(struct tree *tree, const struct key *key, const void *value, size_t length);
+/* Gives the value's length, having copied it to `value` (VALUE_MAX bytes); or -ENOENT. */
+int tree_remove(struct tree *tree, const struct key *key, void *value);
+
+/*
+ * Dirties the nodes that lie in segments older than `floor`, from the key *resume
+ * on, which it advances. Gives RETRY after reading a node, and 0 when done.
+ */
+int tree_evacuate(struct tree *tree, struct pins *pins, uint64_t floor, struct key *resume);
+
+#endif

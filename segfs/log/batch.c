@@ -1,0 +1,177 @@
+#include "segfs/log/batch.h"
+
+#include "segfs/segment/checksum.h"
+
+/* Smaller payloads are copied together; larger ones are written from where they are. */
+#define COPY_BELOW (8 * KIB)
+#define BUFFER_SIZE (32 * KIB)
+
+struct batch *batch_new(const struct position *start)
+{
+	struct batch *batch = calloc(1, sizeof(*batch));
+
+	if (batch)
+		batch->commit = (struct commit){
+			.serial = start->serial,
+			.offset = start->append,
+			.data_start = start->append,
+			.first_record = start->records,
+			.sequence = start->sequence + 1,
+		};
+	return batch;
+}
+
+void batch_free(struct batch *batch)
+{
+	if (!batch)
+		return;
+	for (size_t i = 0; i < batch->buffers.count; i++)
+		free(batch->buffers.at[i]);
+	commit_free(&batch->commit);
+	vec_free(&batch->records);
+	vec_free(&batch->deletions);
+	vec_free(&batch->data);
+	vec_free(&batch->buffers);
+	free(batch);
+}
+
+static int reserve(struct batch *batch, const struct txn *txn)
+{
+	size_t puts = txn->puts.count, copied = 0;
+
+	if (vec_reserve(&batch->records, puts) ||
+	    vec_reserve(&batch->deletions, txn->deletes.count) || vec_reserve(&batch->data, puts) ||
+	    vec_reserve(&batch->buffers, puts + 1))
+		return -ENOMEM;
+	for (size_t i = 0; i < puts; i++)
+		if (txn->puts.at[i].record.data_length < COPY_BELOW)
+			copied += round_up(txn->puts.at[i].record.data_length, DATA_ALIGN);
+	if (copied > batch->spare_size) {
+		size_t size = max64(copied, BUFFER_SIZE);
+		uint8_t *buffer = malloc(size);
+
+		if (!buffer)
+			return -ENOMEM;
+		batch->buffers.at[batch->buffers.count++] = buffer;
+		batch->spare = buffer;
+		batch->spare_size = size;
+	}
+	return 0;
+}
+
+static void add_data(struct batch *batch, const struct txn *txn, struct put *put)
+{
+	size_t len = round_up(put->record.data_length, DATA_ALIGN);
+	struct iovec *last = batch->data.count ? &batch->data.at[batch->data.count - 1] : NULL;
+
+	put->record.data_offset = batch->commit.offset;
+	batch->commit.offset += (uint32_t)len;
+	if (put->record.data_length >= COPY_BELOW) {
+		batch->data.at[batch->data.count++] = (struct iovec){put->payload->bytes, len};
+		batch->buffers.at[batch->buffers.count++] = put->payload->bytes;
+		put->payload->given = true;
+		return;
+	}
+	memcpy(batch->spare, txn_data(txn, put), len);
+	if (last && (uint8_t *)last->iov_base + last->iov_len == batch->spare)
+		last->iov_len += len;
+	else
+		batch->data.at[batch->data.count++] = (struct iovec){batch->spare, len};
+	batch->spare += len;
+	batch->spare_size -= len;
+}
+
+int batch_add(struct batch *batch, struct txn *txn)
+{
+	struct commit *commit = &batch->commit;
+	int rc = reserve(batch, txn);
+
+	if (rc)
+		return rc;
+	for (size_t i = 0; i < txn->puts.count; i++) {
+		struct put *put = &txn->puts.at[i];
+
+		put->record.serial = commit->serial;
+		put->record.index = commit->first_record + commit->record_count++;
+		put->record.data_offset = 0;
+		if (put->record.data_length)
+			add_data(batch, txn, put);
+		batch->records.at[batch->records.count++] = put->record;
+	}
+	for (size_t i = 0; i < txn->deletes.count; i++) {
+		const struct record *record = &txn->deletes.at[i];
+
+		batch->deletions.at[batch->deletions.count++] = (struct deletion){
+			record->object, record->key, record->create, record->delete};
+		commit->deletion_count++;
+	}
+	return 0;
+}
+
+uint64_t batch_size(const struct batch *batch)
+{
+	const struct commit *commit = &batch->commit;
+
+	return commit->offset - commit->data_start +
+	       commit_length(commit->record_count, commit->deletion_count) +
+	       (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
+}
+
+/*
+ * Both tables are padded with zeros to a block boundary, into the gap between
+ * them, so that the kernel need not read a block in order to write part of it.
+ */
+static int write_data(struct batch *batch, struct volume *vol, uint64_t table_start)
+{
+	static const uint8_t zeros[BLOCK_SIZE_MAX];
+	const struct commit *commit = &batch->commit;
+	uint64_t end = commit_end(commit).append;
+	struct iovec tail = {commit->bytes, end - commit->offset};
+	struct iovec padding = {(void *)zeros,
+	                        min64(round_up(end, BLOCK_SIZE_MAX), table_start) - end};
+
+	if (vec_push(&batch->data, tail) || (padding.iov_len && vec_push(&batch->data, padding)))
+		return -ENOMEM;
+	return volume_writev(vol, commit->serial, batch->data.at, batch->data.count,
+	                     commit->data_start);
+}
+
+static int write_records(struct batch *batch, struct volume *vol, uint64_t salt,
+                         uint64_t table_start)
+{
+	const struct commit *commit = &batch->commit;
+	uint64_t start = max64(round_down(table_start, BLOCK_SIZE_MAX), commit_end(commit).append);
+	size_t padding = table_start - start;
+	size_t len = padding + (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
+	uint8_t *bytes = malloc(len);
+	struct disk_record *table;
+	struct record last;
+	int rc;
+
+	if (!bytes)
+		return -ENOMEM;
+	memset(bytes, 0, padding);
+	table = (struct disk_record *)(bytes + padding);
+	commit_as_record(commit, &last);
+	record_encode(&last, salt, &table[0]);
+	for (uint32_t i = 0; i < commit->record_count; i++)
+		record_encode(&batch->records.at[i], salt, &table[commit->record_count - i]);
+	rc = volume_write(vol, commit->serial, bytes, len, start);
+	free(bytes);
+	return rc;
+}
+
+int batch_write(struct batch *batch, struct volume *vol)
+{
+	struct commit *commit = &batch->commit;
+	uint64_t salt = checksum_salt(vol->identity.uuid, commit->serial);
+	uint64_t table_start = record_offset(vol->identity.segment_size,
+	                                     commit->first_record + commit->record_count);
+	int rc = commit_encode(commit, salt, batch->records.at, batch->deletions.at);
+
+	if (!rc)
+		rc = write_data(batch, vol, table_start);
+	if (!rc)
+		rc = write_records(batch, vol, salt, table_start);
+	return rc ? volume_fail(vol, rc, "cannot write the log") : 0;
+}

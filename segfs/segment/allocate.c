@@ -1,0 +1,284 @@
+/* Everything that writes a segment header: allocating, updating, publishing and freeing. */
+#include "segfs/device/locks.h"
+#include "segfs/segment/inventory.h"
+#include "segfs/segment/probe.h"
+#include "segfs/segment/stamp.h"
+
+static void describe(struct volume *vol, const struct segment *segment, struct header *header)
+{
+	header->identity = vol->identity;
+	header->serial = segment->serial;
+	header->first_tid = segment->first_tid;
+	header->last_tid = segment->last_tid;
+	header->id = segment->id;
+	header->piece = segment->piece;
+	header->append = segment->append;
+	header->records = segment->records;
+	header->kind = segment->kind;
+	header->open = !segment->sealed;
+}
+
+/* A header that knows nothing of earlier stamps. */
+static void describe_afresh(struct volume *vol, const struct segment *segment,
+                            struct header *header)
+{
+	*header = (struct header){.deletion_floor = segment->last_tid};
+	describe(vol, segment, header);
+}
+
+/* Writes the slot after the one that `header` was read from. */
+static int write_next(struct volume *vol, uint32_t slot, struct header *header)
+{
+	struct disk_header disk;
+
+	header->generation++;
+	header->slot = slot;
+	header->hint = vol->hint;
+	header_encode(header, &disk);
+	return volume_write_slot(vol, slot, &disk, sizeof(disk),
+	                         header->generation % 2 * HEADER_SIZE);
+}
+
+static int write_both(struct volume *vol, uint32_t slot, struct header *header)
+{
+	int rc = write_next(vol, slot, header);
+
+	return rc ? rc : write_next(vol, slot, header);
+}
+
+static int write_label(struct volume *vol, uint32_t slot, const struct header *header)
+{
+	struct disk_record label;
+
+	label_encode(header, &label);
+	return volume_write_slot(vol, slot, &label, sizeof(label),
+	                         record_offset(vol->identity.segment_size, 0));
+}
+
+/* The n-th id is n with its bits reversed: the middle, the quarters, the eighths... */
+static uint32_t bisect(uint64_t n)
+{
+	uint32_t id = 0;
+
+	for (int bit = 0; bit < LOGICAL_ID_BITS; bit++)
+		id = id << 1 | (uint32_t)(n >> bit & 1);
+	return id;
+}
+
+/* Once all ids are taken, a segment becomes another piece of one. */
+static void choose_id(struct volume *vol, uint32_t adjacent_to, struct segment *segment)
+{
+	const struct map_cell *pieces;
+
+	segment->id = adjacent_to ? (adjacent_to + 1) % LOGICAL_ID_LIMIT : 0;
+	while (!segment->id ||
+	       (map_find(&vol->ids, segment->id) && vol->ids.count < LOGICAL_ID_LIMIT - 1))
+		segment->id = bisect(vol->next.bisection++);
+	pieces = map_find(&vol->ids, segment->id);
+	segment->piece = pieces ? (uint32_t)pieces->number : 0;
+}
+
+static uint32_t next_free_slot(struct volume *vol)
+{
+	uint32_t slot = NO_SLOT;
+
+	pthread_mutex_lock(&vol->mutex);
+	if (vol->by_slot.count < vol->identity.slots && vol->next.serial < SERIAL_LIMIT) {
+		do {
+			slot = vol->next.slot;
+			vol->next.slot = (slot + 1) % vol->identity.slots;
+		} while (inventory_at(vol, slot));
+	}
+	pthread_mutex_unlock(&vol->mutex);
+	return slot;
+}
+
+/* The inventory calls the slot free, but a segment may have been moved into it. */
+static int find_slot(struct volume *vol, uint32_t *slot)
+{
+	struct segment tenant;
+	struct header header;
+	int rc;
+
+	*slot = next_free_slot(vol);
+	if (*slot != NO_SLOT && !vol->probed) {
+		rc = probe_slot(vol->dev, &vol->identity, *slot, &header);
+		if (rc < 0 || (rc && header.kind != SEGMENT_FREE &&
+		               volume_get(vol, header.serial, &tenant))) {
+			if (rc < 0 || volume_reprobe(vol))
+				return -EIO;
+			*slot = next_free_slot(vol);
+		}
+	}
+	return *slot == NO_SLOT ? -ENOSPC : 0;
+}
+
+int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
+                    struct segment *segment)
+{
+	struct header header;
+	int rc;
+
+	*segment = (struct segment){
+		.append = DATA_START, .records = 1, .kind = (uint8_t)kind, .placed = true};
+	pthread_mutex_lock(&vol->placing);
+	rc = find_slot(vol, &segment->slot);
+	if (rc)
+		goto out;
+	pthread_mutex_lock(&vol->mutex);
+	segment->serial = vol->next.serial++;
+	if (kind == SEGMENT_LOG)
+		choose_id(vol, adjacent_to, segment);
+	pthread_mutex_unlock(&vol->mutex);
+
+	describe_afresh(vol, segment, &header);
+	rc = write_both(vol, segment->slot, &header);
+	if (!rc)
+		rc = write_label(vol, segment->slot, &header);
+	if (!rc)
+		rc = volume_add(vol, segment);
+out:
+	pthread_mutex_unlock(&vol->placing);
+	return rc;
+}
+
+/* Gives the segment's header, made up if it is lost. Returns how many slots are intact. */
+static int read_header(struct volume *vol, const struct segment *segment, uint32_t slot,
+                       struct header *header)
+{
+	int seen = probe_slot(vol->dev, &vol->identity, slot, header);
+
+	if (seen >= SIGHTED_ONE_SLOT && header->serial == segment->serial &&
+	    header->kind == segment->kind)
+		return seen == SIGHTED_BOTH_SLOTS ? 2 : 1;
+	describe_afresh(vol, segment, header);
+	return 0;
+}
+
+static int write_header(struct volume *vol, uint32_t slot, struct header *header, int intact)
+{
+	return intact ? write_next(vol, slot, header) : write_both(vol, slot, header);
+}
+
+int volume_restore(struct volume *vol, uint64_t serial)
+{
+	struct disk_record label, expected;
+	struct segment segment;
+	struct header header;
+	uint32_t slot;
+	int intact, rc = volume_locate(vol, serial, &slot);
+
+	if (rc || !volume_get(vol, serial, &segment))
+		return rc;
+	pthread_mutex_lock(&vol->placing);
+	intact = read_header(vol, &segment, slot, &header);
+	if (intact < 2)
+		rc = write_header(vol, slot, &header, intact);
+	pthread_mutex_unlock(&vol->placing);
+	label_encode(&header, &expected);
+	if (!rc && (volume_read(vol, serial, &label, sizeof(label),
+	                        record_offset(vol->identity.segment_size, 0)) ||
+	            memcmp(&label, &expected, sizeof(label)) != 0))
+		rc = write_label(vol, slot, &header);
+	return rc;
+}
+
+int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,
+                         const struct stamp *stamps, size_t count)
+{
+	struct header header;
+	uint32_t slot;
+	int intact, rc = volume_locate(vol, segment->serial, &slot);
+
+	if (rc)
+		return rc == -EBADMSG ? 0 : rc;
+	pthread_mutex_lock(&vol->placing);
+	intact = read_header(vol, segment, slot, &header);
+	describe(vol, segment, &header);
+	header.committed_tid = committed_tid;
+	for (size_t i = 0; i < count; i++)
+		if (!stamps[i].forward)
+			header_log_deletion(&header, stamps[i].index, stamps[i].value);
+	rc = write_header(vol, slot, &header, intact);
+	pthread_mutex_unlock(&vol->placing);
+	return rc;
+}
+
+/* Rewrites whichever header is in the slot, so that it carries the current hint. */
+static int write_hint(struct volume *vol, uint32_t slot)
+{
+	struct segment segment = {.kind = SEGMENT_FREE};
+	const struct segment *tenant;
+	struct header header;
+	int seen = probe_slot(vol->dev, &vol->identity, slot, &header), rc;
+
+	if (seen >= SIGHTED_ONE_SLOT)
+		return write_next(vol, slot, &header);
+	/* Before making a header up, be sure whose slot this is. */
+	rc = volume_reprobe(vol);
+	if (rc)
+		return rc;
+	pthread_mutex_lock(&vol->mutex);
+	tenant = inventory_at(vol, slot);
+	if (tenant)
+		segment = *tenant;
+	pthread_mutex_unlock(&vol->mutex);
+	describe_afresh(vol, &segment, &header);
+	return write_both(vol, slot, &header);
+}
+
+int volume_publish(struct volume *vol, const struct hint *hint)
+{
+	/* The spare hint follows the first, so that it never names what a mount may overwrite. */
+	const uint32_t slots[] = {0, hint->root.slot};
+	int rc = 0;
+
+	for (size_t i = 0; !rc && i < 2; i++) {
+		pthread_mutex_lock(&vol->placing);
+		vol->hint = *hint;
+		rc = write_hint(vol, slots[i]);
+		pthread_mutex_unlock(&vol->placing);
+		if (!rc)
+			rc = volume_flush(vol);
+	}
+	return rc ? volume_fail(vol, rc, "cannot publish a checkpoint") : 0;
+}
+
+/* A retired segment may have been freed before a crash, and its slot put to other use. */
+static int free_segment(struct volume *vol, const struct segment *segment)
+{
+	uint64_t size = vol->identity.segment_size;
+	struct header header;
+	int rc = 0;
+
+	pthread_mutex_lock(&vol->placing);
+	if (segment->slot != NO_SLOT &&
+	    probe_slot(vol->dev, &vol->identity, segment->slot, &header) > 0 &&
+	    header.serial == segment->serial && header.kind == SEGMENT_INDEX) {
+		header.kind = SEGMENT_FREE;
+		rc = write_next(vol, segment->slot, &header);
+		/* Only advice: the segment is free whether or not the device takes it. */
+		if (!rc && vol->dev->discard)
+			vol->dev->discard(vol->dev, segment->slot * size + DATA_START,
+			                  size - DATA_START);
+	}
+	if (!rc)
+		volume_remove(vol, segment->serial);
+	pthread_mutex_unlock(&vol->placing);
+	return rc;
+}
+
+int volume_free_retired(struct volume *vol)
+{
+	segment_list list = {0};
+	int freed = 0, rc = volume_usage(vol).retired_segments ? volume_list(vol, false, &list) : 0;
+
+	for (size_t i = 0; !rc && i < list.count; i++) {
+		if (list.at[i].retired && !locks_pinned(vol->dev, list.at[i].serial)) {
+			rc = free_segment(vol, &list.at[i]);
+			freed++;
+		}
+	}
+	vec_free(&list);
+	return rc ? rc : freed;
+}

@@ -1,0 +1,120 @@
+/*
+ * The bytes of a segment: two header slots, a data table growing up, and a table
+ * of records growing down. docs/format.md says what each field means.
+ */
+#ifndef SEGFS_SEGMENT_FORMAT_H
+#define SEGFS_SEGMENT_FORMAT_H
+
+#include "segfs/base/le.h"
+
+#define FORMAT_VERSION 1
+#define HEADER_MAGIC "SEGFSHDR"
+#define INCOMPATIBLE_KNOWN UINT64_C(0)
+
+#define SECTOR_SIZE 512U
+#define BLOCK_SIZE_MAX 4096U
+#define HEADER_SIZE 4096U
+#define DATA_START 8192U
+#define DATA_ALIGN 32U
+#define RECORD_SIZE 64U
+#define HEADER_IDS_MAX 64
+#define HEADER_DELETIONS_MAX 271
+
+#define LOGICAL_ID_BITS 24
+#define LOGICAL_ID_LIMIT (UINT32_C(1) << LOGICAL_ID_BITS)
+
+/* No payload holds more than this, before compression. */
+#define PAYLOAD_MAX (128U << 10)
+/* An uncompressed payload larger than this carries a checksum after every piece. */
+#define PIECE_SIZE 4096U
+
+enum segment_kind {
+	SEGMENT_FREE = 1,
+	SEGMENT_LOG,
+	SEGMENT_INDEX
+};
+enum {
+	HEADER_OPEN = 1 << 0
+};
+enum {
+	CHECKSUM_XXH3 = 1
+};
+
+enum record_type {
+	RECORD_LABEL = 1, /* record 0 of every segment: names it when its header is lost */
+	RECORD_COMMIT,
+	RECORD_PAD,
+	RECORD_MASTER = 8,
+	RECORD_FORWARD,
+	RECORD_INODE = 16,
+	RECORD_EXTENT,
+	RECORD_HOLE,
+	RECORD_ENTRY,
+	RECORD_XATTR,
+	RECORD_SYMLINK,
+	RECORD_SAVE,
+	RECORD_ORPHAN,
+	RECORD_SHARED = 64,
+	RECORD_LOCAL = 96,
+};
+
+enum {
+	/* No older record with this object and key outlived this one's creation. */
+	RECORD_BURIES = 1 << 0,
+};
+
+/* Where a checkpoint or tree node lies, and what it must hash to. */
+struct disk_pointer {
+	le64 serial;
+	le32 slot, offset, length;
+	le64 sum;
+};
+
+struct disk_header {
+	char magic[8];
+	le32 version;
+	uint8_t kind, flags, size_shift, checksum_id;
+	le64 compatible, incompatible;
+	uint8_t fs_uuid[16], device_uuid[16];
+	le64 serial, generation;
+	le32 slot, slots, device_index, device_count;
+	le64 committed_tid, first_tid, last_tid;
+	le32 append, records;
+	le16 id_count, deletion_count;
+	le32 pad0;
+	le64 deletion_floor;
+	le64 hint_sequence, hint_settled;
+	struct disk_pointer hint;
+	le32 pad1;
+	char label[64];
+	uint8_t pad2[64];
+	struct {
+		le32 id, piece;
+	} ids[HEADER_IDS_MAX];
+	struct {
+		le32 index;
+		le64 tid;
+	} deletions[HEADER_DELETIONS_MAX];
+	le32 pad3;
+	le64 sum;
+};
+
+/* What a record says when written. A commit keeps a second copy of this part. */
+struct disk_body {
+	le64 object, key, create, span;
+	le32 data_offset, data_length, data_sum;
+	uint8_t type, flags, codec, checksum_id;
+};
+
+struct disk_record {
+	struct disk_body body;
+	le64 delete, sum;
+};
+
+_Static_assert(sizeof(struct disk_pointer) == 28, "pointer size");
+_Static_assert(sizeof(struct disk_header) == HEADER_SIZE, "header size");
+_Static_assert(sizeof(struct disk_body) == 48, "record body size");
+_Static_assert(sizeof(struct disk_record) == RECORD_SIZE, "record size");
+_Static_assert(SECTOR_SIZE % RECORD_SIZE == 0, "a record never straddles a sector");
+
+#endif

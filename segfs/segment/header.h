@@ -1,0 +1,65 @@
+/* Segment headers: two slots, written in turn, of which the newer valid one counts. */
+#ifndef SEGFS_SEGMENT_HEADER_H
+#define SEGFS_SEGMENT_HEADER_H
+
+#include "segfs/segfs.h"
+#include "segfs/segment/format.h"
+
+/* What every header on a device repeats. */
+struct identity {
+	uint8_t uuid[16], device_uuid[16];
+	char label[SEGFS_LABEL_MAX + 1];
+	uint64_t compatible;
+	uint64_t segment_size;
+	uint32_t slots;
+};
+
+struct pointer {
+	uint64_t serial; /* 0 points nowhere */
+	uint32_t slot;   /* only a hint */
+	uint32_t offset, length;
+	uint64_t sum;
+};
+
+/* Names a checkpoint. */
+struct hint {
+	uint64_t sequence; /* 0 names none */
+	uint64_t settled;  /* all that was logged before this segment is stamped */
+	struct pointer root;
+};
+
+struct header {
+	struct identity identity;
+	struct hint hint;
+	uint64_t serial, generation;
+	uint64_t committed_tid, first_tid, last_tid;
+	uint32_t slot; /* where it was written */
+	uint32_t id, piece;
+	uint32_t append, records;
+	uint8_t kind;
+	bool open;
+	/* Every record that was stamped with a TID above the floor is listed. */
+	uint64_t deletion_floor;
+	uint32_t deletion_count;
+	struct header_deletion {
+		uint64_t tid;
+		uint32_t index;
+	} deletions[HEADER_DELETIONS_MAX];
+};
+
+struct disk_pointer pointer_encode(const struct pointer *pointer);
+struct pointer pointer_decode(const struct disk_pointer *disk);
+
+/* The header belongs in slot generation % 2. */
+void header_encode(const struct header *header, struct disk_header *disk);
+
+/*
+ * Decodes the newer of two slots, ignoring other filesystems if `uuid` is given.
+ * Returns how many slots describe that segment, or -EPROTONOSUPPORT.
+ */
+int header_choose(const struct disk_header slots[2], const uint8_t *uuid, struct header *header);
+
+/* Lists a stamp in the deletion log, which forgets its oldest when full. */
+void header_log_deletion(struct header *header, uint32_t index, uint64_t tid);
+
+#endif

@@ -1,0 +1,246 @@
+#include "segfs/segment/inventory.h"
+
+#include "segfs/device/locks.h"
+
+struct segment *inventory_find(struct volume *vol, uint64_t serial)
+{
+	const struct map_cell *cell = map_find(&vol->by_serial, serial);
+
+	return cell ? cell->pointer : NULL;
+}
+
+struct segment *inventory_at(struct volume *vol, uint32_t slot)
+{
+	const struct map_cell *cell = map_find(&vol->by_slot, slot + UINT64_C(1));
+
+	return cell ? cell->pointer : NULL;
+}
+
+int inventory_move(struct volume *vol, struct segment *segment, uint32_t slot)
+{
+	struct segment *ousted;
+
+	if (segment->slot != NO_SLOT)
+		map_remove(&vol->by_slot, segment->slot + UINT64_C(1));
+	segment->slot = NO_SLOT;
+	if (slot != NO_SLOT) {
+		struct map_cell *cell = map_add(&vol->by_slot, slot + UINT64_C(1));
+
+		if (!cell)
+			return -ENOMEM;
+		ousted = cell->pointer;
+		if (ousted) {
+			ousted->slot = NO_SLOT;
+			ousted->placed = false;
+		}
+		cell->pointer = segment;
+		segment->slot = slot;
+	}
+	return 0;
+}
+
+static void count(struct volume *vol, const struct segment *segment, int64_t sign)
+{
+	uint64_t times = (uint64_t)sign;
+
+	vol->usage.index_segments += times * (segment->kind == SEGMENT_INDEX && !segment->retired);
+	vol->usage.retired_segments += times * segment->retired;
+	vol->usage.live_bytes += times * segment->live_bytes;
+	vol->usage.history_bytes += times * segment->history_bytes;
+}
+
+static int add(struct volume *vol, const struct segment *given)
+{
+	struct segment *segment;
+
+	if (map_reserve(&vol->by_serial) || map_reserve(&vol->ids) || map_reserve(&vol->by_slot))
+		return -ENOMEM;
+	segment = malloc(sizeof(*segment));
+	if (!segment)
+		return -ENOMEM;
+	*segment = *given;
+	segment->slot = NO_SLOT;
+	map_add(&vol->by_serial, segment->serial)->pointer = segment;
+	if (segment->id) {
+		struct map_cell *pieces = map_add(&vol->ids, segment->id);
+
+		pieces->number = max64(pieces->number, segment->piece + UINT64_C(1));
+	}
+	count(vol, segment, 1);
+	vol->next.serial = max64(vol->next.serial, segment->serial + 1);
+	if (given->slot < vol->identity.slots && (given->placed || !inventory_at(vol, given->slot)))
+		return inventory_move(vol, segment, given->slot);
+	return 0;
+}
+
+int volume_add(struct volume *vol, const struct segment *segment)
+{
+	int rc = 0;
+
+	if (!segment->serial || segment->serial >= SERIAL_LIMIT ||
+	    segment->id >= LOGICAL_ID_LIMIT ||
+	    (segment->kind == SEGMENT_LOG ? !segment->id : segment->kind != SEGMENT_INDEX))
+		return -EBADMSG;
+	pthread_mutex_lock(&vol->mutex);
+	if (!inventory_find(vol, segment->serial))
+		rc = add(vol, segment);
+	pthread_mutex_unlock(&vol->mutex);
+	return rc;
+}
+
+void volume_remove(struct volume *vol, uint64_t serial)
+{
+	struct segment *segment;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_find(vol, serial);
+	if (segment) {
+		inventory_move(vol, segment, NO_SLOT);
+		map_remove(&vol->by_serial, serial);
+		count(vol, segment, -1);
+		free(segment);
+	}
+	pthread_mutex_unlock(&vol->mutex);
+}
+
+bool volume_get(struct volume *vol, uint64_t serial, struct segment *segment)
+{
+	const struct segment *found;
+
+	pthread_mutex_lock(&vol->mutex);
+	found = inventory_find(vol, serial);
+	if (found)
+		*segment = *found;
+	pthread_mutex_unlock(&vol->mutex);
+	return found != NULL;
+}
+
+int segment_by_serial(const void *a, const void *b)
+{
+	return compare64(((const struct segment *)a)->serial, ((const struct segment *)b)->serial);
+}
+
+int volume_list(struct volume *vol, bool take_stale, segment_list *list)
+{
+	const struct map_cell *cell;
+	int rc;
+
+	list->count = 0;
+	pthread_mutex_lock(&vol->mutex);
+	rc = vec_reserve(list, vol->by_serial.count);
+	for (size_t i = 0; !rc && (cell = map_next(&vol->by_serial, &i));) {
+		struct segment *segment = cell->pointer;
+
+		list->at[list->count++] = *segment;
+		segment->stale &= !take_stale;
+	}
+	pthread_mutex_unlock(&vol->mutex);
+	vec_sort(list, segment_by_serial);
+	return rc;
+}
+
+bool volume_slot_is_needed(struct volume *vol, uint32_t slot)
+{
+	const struct segment *segment;
+	bool needed;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_at(vol, slot);
+	needed = segment && !segment->retired;
+	pthread_mutex_unlock(&vol->mutex);
+	return needed;
+}
+
+struct usage volume_usage(struct volume *vol)
+{
+	struct usage usage;
+
+	pthread_mutex_lock(&vol->mutex);
+	usage = vol->usage;
+	usage.segments = vol->by_slot.count;
+	pthread_mutex_unlock(&vol->mutex);
+	return usage;
+}
+
+struct cursors volume_cursors(struct volume *vol)
+{
+	struct cursors next;
+
+	pthread_mutex_lock(&vol->mutex);
+	next = vol->next;
+	pthread_mutex_unlock(&vol->mutex);
+	return next;
+}
+
+void volume_advance(struct volume *vol, struct cursors next)
+{
+	pthread_mutex_lock(&vol->mutex);
+	vol->next.serial = max64(vol->next.serial, min64(next.serial, SERIAL_LIMIT));
+	vol->next.bisection = max64(vol->next.bisection, next.bisection);
+	vol->next.slot = next.slot % vol->identity.slots;
+	pthread_mutex_unlock(&vol->mutex);
+}
+
+void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,
+                    uint64_t first_tid, uint64_t last_tid)
+{
+	struct segment *segment;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_find(vol, serial);
+	if (segment) {
+		segment->live_bytes += (uint64_t)live;
+		segment->history_bytes += (uint64_t)history;
+		vol->usage.live_bytes += (uint64_t)live;
+		vol->usage.history_bytes += (uint64_t)history;
+		if (!segment->first_tid || first_tid < segment->first_tid)
+			segment->first_tid = first_tid;
+		segment->last_tid = max64(segment->last_tid, last_tid);
+		segment->stale = true;
+	}
+	pthread_mutex_unlock(&vol->mutex);
+}
+
+void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_t records,
+                   bool sealed)
+{
+	struct segment *segment;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_find(vol, serial);
+	if (segment) {
+		segment->append = append;
+		segment->records = records;
+		segment->sealed = sealed;
+		segment->stale = true;
+	}
+	pthread_mutex_unlock(&vol->mutex);
+}
+
+void volume_mark_stale(struct volume *vol, uint64_t serial)
+{
+	struct segment *segment;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_find(vol, serial);
+	if (segment)
+		segment->stale = true;
+	pthread_mutex_unlock(&vol->mutex);
+}
+
+void volume_retire(struct volume *vol, uint64_t serial)
+{
+	const struct map_cell *cell;
+
+	pthread_mutex_lock(&vol->mutex);
+	for (size_t i = 0; (cell = map_next(&vol->by_serial, &i));) {
+		struct segment *segment = cell->pointer;
+
+		if (segment->kind == SEGMENT_INDEX && segment->serial < serial) {
+			count(vol, segment, -1);
+			segment->retired = true;
+			count(vol, segment, 1);
+		}
+	}
+	pthread_mutex_unlock(&vol->mutex);
+}

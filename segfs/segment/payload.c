@@ -1,0 +1,228 @@
+#include "segfs/segment/payload.h"
+
+#include <inttypes.h>
+#include <lz4.h>
+#include <zstd.h>
+
+#include "segfs/base/env.h"
+#include "segfs/segment/checksum.h"
+
+#define STRIDE (PIECE_SIZE + sizeof(le32))
+#define PIECES_MAX (PAYLOAD_MAX / PIECE_SIZE)
+#define STORED_MAX (PIECES_MAX * STRIDE)
+#define COMPRESS_MIN 128
+#define ZSTD_LEVEL 3
+
+uint32_t payload_sum(const void *stored, size_t len)
+{
+	return (uint32_t)checksum(stored, len, 0);
+}
+
+/* Ties a piece to its place in one payload: a stale or misplaced piece does not verify. */
+static uint32_t piece_mask(uint32_t data_sum, size_t piece)
+{
+	return data_sum + (uint32_t)piece * UINT32_C(0x9e3779b1);
+}
+
+static bool in_pieces(const struct record *record)
+{
+	return record->codec == SEGFS_CODEC_NONE && record->data_length > PIECE_SIZE;
+}
+
+static void store_plain(const uint8_t *plain, size_t len, struct payload *out)
+{
+	size_t count = (len + PIECE_SIZE - 1) / PIECE_SIZE;
+	le32 sums[PIECES_MAX];
+
+	if (count <= 1) {
+		memcpy(out->bytes, plain, len);
+		out->length = (uint32_t)len;
+		out->sum = payload_sum(out->bytes, len);
+		return;
+	}
+	/* Hash the copy, not the caller's bytes, which a shared mapping may be changing. */
+	for (size_t i = 0; i < count; i++) {
+		size_t size = min64(PIECE_SIZE, len - i * PIECE_SIZE);
+
+		memcpy(out->bytes + i * STRIDE, plain + i * PIECE_SIZE, size);
+		sums[i] = put32(payload_sum(out->bytes + i * STRIDE, size));
+	}
+	out->length = (uint32_t)(len + count * sizeof(le32));
+	out->sum = payload_sum(sums, count * sizeof(le32));
+	for (size_t i = 0; i < count; i++) {
+		le32 sum = put32(get32(sums[i]) ^ piece_mask(out->sum, i));
+
+		memcpy(out->bytes + min64((i + 1) * STRIDE, out->length) - sizeof(sum), &sum,
+		       sizeof(sum));
+	}
+}
+
+/* The compressed length, or 0. Both codecs race through data in which they find no matches. */
+static size_t compress(const void *plain, size_t len, enum segfs_codec codec, void *out)
+{
+	size_t room = len - len / 8, size;
+
+	if (codec == SEGFS_CODEC_NONE || len < COMPRESS_MIN)
+		return 0;
+	if (codec == SEGFS_CODEC_LZ4)
+		return (size_t)LZ4_compress_default(plain, out, (int)len, (int)room);
+	size = ZSTD_compress(out, room, plain, len, ZSTD_LEVEL);
+	return ZSTD_isError(size) ? 0 : size;
+}
+
+int payload_encode(const void *plain, size_t len, enum segfs_codec codec, struct payload *out)
+{
+	size_t packed;
+
+	*out = (struct payload){.bytes = malloc(len + PIECES_MAX * sizeof(le32) + DATA_ALIGN)};
+	if (!out->bytes)
+		return -ENOMEM;
+	packed = compress(plain, len, codec, out->bytes);
+	if (packed) {
+		/* The log holds the buffer until it is written, and counts only what is used. */
+		uint8_t *shrunk = realloc(out->bytes, packed + DATA_ALIGN);
+
+		if (shrunk)
+			out->bytes = shrunk;
+		out->codec = (uint8_t)codec;
+		out->length = (uint32_t)packed;
+		out->sum = payload_sum(out->bytes, packed);
+	} else {
+		store_plain(plain, len, out);
+	}
+	memset(out->bytes + out->length, 0, round_up(out->length, DATA_ALIGN) - out->length);
+	return 0;
+}
+
+void payload_free(struct payload *payload)
+{
+	if (!payload->given)
+		free(payload->bytes);
+	*payload = (struct payload){0};
+}
+
+uint64_t payload_size(const struct record *record)
+{
+	if (record->codec != SEGFS_CODEC_NONE)
+		return record->span;
+	if (!in_pieces(record))
+		return record->data_length;
+	return record->data_length - (record->data_length + STRIDE - 1) / STRIDE * sizeof(le32);
+}
+
+/* Reads part of the stored bytes into a new buffer. */
+static int fetch(struct volume *vol, const struct record *record, size_t start, size_t end,
+                 uint8_t **stored)
+{
+	if (record->data_length > STORED_MAX || payload_size(record) > PAYLOAD_MAX ||
+	    record->data_offset < DATA_START || start >= end)
+		return -EBADMSG;
+	*stored = malloc(end - start);
+	if (!*stored)
+		return -ENOMEM;
+	return volume_read(vol, record->serial, *stored, end - start, record->data_offset + start);
+}
+
+/* With `buf` NULL, only verifies. */
+static int read_pieces(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
+                       size_t offset)
+{
+	size_t first = offset / PIECE_SIZE, last = (offset + len - 1) / PIECE_SIZE;
+	size_t size = payload_size(record), end = min64((last + 1) * STRIDE, record->data_length);
+	uint8_t *stored = NULL;
+	int rc = fetch(vol, record, first * STRIDE, end, &stored);
+
+	for (size_t i = first; !rc && i <= last; i++) {
+		const uint8_t *piece = stored + (i - first) * STRIDE;
+		size_t start = i * PIECE_SIZE, piece_size = min64(PIECE_SIZE, size - start);
+		size_t from = max64(start, offset), to = min64(start + piece_size, offset + len);
+		le32 sum;
+
+		memcpy(&sum, piece + piece_size, sizeof(sum));
+		if (!checksum_matches(payload_sum(piece, piece_size),
+		                      get32(sum) ^ piece_mask(record->data_sum, i)))
+			rc = -EBADMSG;
+		else if (buf)
+			memcpy(buf + (from - offset), piece + (from - start), to - from);
+	}
+	free(stored);
+	return rc;
+}
+
+static int fetch_whole(struct volume *vol, const struct record *record, uint8_t **stored)
+{
+	int rc = fetch(vol, record, 0, record->data_length, stored);
+
+	if (!rc && !checksum_matches(payload_sum(*stored, record->data_length), record->data_sum))
+		return -EBADMSG;
+	return rc;
+}
+
+/* Gives the first `len` bytes. `out` has room for all of them, unless the codec is lz4. */
+static int decompress(const struct record *record, const uint8_t *stored, uint8_t *out, size_t len)
+{
+	if (record->codec == SEGFS_CODEC_LZ4 &&
+	    LZ4_decompress_safe_partial((const char *)stored, (char *)out, (int)record->data_length,
+	                                (int)len, (int)len) == (int)len)
+		return 0;
+	if (record->codec == SEGFS_CODEC_ZSTD &&
+	    ZSTD_decompress(out, record->span, stored, record->data_length) == record->span)
+		return 0;
+	return -EBADMSG;
+}
+
+static int read_whole(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
+                      size_t offset)
+{
+	uint8_t *stored = NULL, *plain = NULL;
+	int rc = fetch_whole(vol, record, &stored);
+
+	if (!rc && record->codec == SEGFS_CODEC_NONE) {
+		memcpy(buf, stored + offset, len);
+	} else if (!rc && len == record->span) {
+		rc = decompress(record, stored, buf, len);
+	} else if (!rc) {
+		plain = malloc(record->span);
+		rc = plain ? decompress(record, stored, plain, offset + len) : -ENOMEM;
+		if (!rc)
+			memcpy(buf, plain + offset, len);
+	}
+	free(plain);
+	free(stored);
+	return rc;
+}
+
+int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
+                 size_t offset)
+{
+	int rc;
+
+	if (!len)
+		return 0;
+	if (offset + len > payload_size(record))
+		rc = -EBADMSG;
+	else if (in_pieces(record))
+		rc = read_pieces(vol, record, buf, len, offset);
+	else
+		rc = read_whole(vol, record, buf, len, offset);
+	if (!rc || rc == -ENOMEM)
+		return rc;
+	env_report(&vol->env,
+	           "damaged data of inode %" PRIu64 " in segment %" PRIu64 "; run segfs scrub",
+	           record->object, record->serial);
+	return -EIO;
+}
+
+int payload_verify(struct volume *vol, const struct record *record)
+{
+	uint8_t *stored = NULL;
+	int rc;
+
+	if (!record->data_length)
+		return 0;
+	if (in_pieces(record))
+		return read_pieces(vol, record, NULL, payload_size(record), 0);
+	rc = fetch_whole(vol, record, &stored);
+	free(stored);
+	return rc;
+}

@@ -1,0 +1,35 @@
+/*
+ * A record's data as stored: compressed whole, or plain in checksummed pieces.
+ * Stored bytes do not depend on where they lie, so they can be copied as they are.
+ */
+#ifndef SEGFS_SEGMENT_PAYLOAD_H
+#define SEGFS_SEGMENT_PAYLOAD_H
+
+#include "segfs/segment/record.h"
+#include "segfs/segment/volume.h"
+
+struct payload {
+	uint8_t *bytes; /* from malloc(), padded with zeros to DATA_ALIGN */
+	uint32_t length, sum;
+	uint8_t codec;
+	bool given; /* the log has taken `bytes` over */
+};
+
+/* Stores 1 to PAYLOAD_MAX bytes, with `codec` if that saves an eighth. */
+int payload_encode(const void *plain, size_t len, enum segfs_codec codec, struct payload *out);
+void payload_free(struct payload *payload);
+
+/* The data_sum of a payload that is stored whole. */
+uint32_t payload_sum(const void *stored, size_t len);
+
+/* How many bytes the record's data holds once decoded. */
+uint64_t payload_size(const struct record *record);
+
+/* Reads and verifies part of the decoded data. Damage gives -EIO. Does I/O. */
+int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
+                 size_t offset);
+
+/* Verifies all of the stored bytes: 0, -EBADMSG if they are wrong, or the device's error. */
+int payload_verify(struct volume *vol, const struct record *record);
+
+#endif

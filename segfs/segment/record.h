@@ -1,0 +1,56 @@
+/* Records, as the engine holds them and as a record table does. */
+#ifndef SEGFS_SEGMENT_RECORD_H
+#define SEGFS_SEGMENT_RECORD_H
+
+#include "segfs/base/util.h"
+#include "segfs/segment/format.h"
+
+/* TIDs are below this, and above 0. */
+#define TID_LIMIT (UINT64_C(1) << 63)
+
+struct record {
+	uint64_t object, key, create;
+	uint64_t delete; /* 0 while it lives */
+	uint64_t span;   /* by type: an extent's length, an entry's inode, a master's segment */
+	uint64_t serial; /* with index, where it lies */
+	uint32_t index;
+	uint32_t data_offset, data_length, data_sum;
+	uint8_t type, flags, codec;
+};
+
+static inline uint64_t record_offset(uint64_t segment_size, uint32_t index)
+{
+	return segment_size - ((uint64_t)index + 1) * RECORD_SIZE;
+}
+
+/* What a record takes in its segment: itself, its copy in the commit, and its data. */
+static inline uint64_t record_cost(const struct record *record)
+{
+	return RECORD_SIZE + sizeof(struct disk_body) + round_up(record->data_length, DATA_ALIGN);
+}
+
+static inline bool record_visible(const struct record *record, uint64_t at)
+{
+	return record->create <= at && (!record->delete || at < record->delete);
+}
+
+/* False for the records that only give the log its structure. */
+static inline bool record_is_indexed(const struct record *record)
+{
+	return record->type >= RECORD_MASTER;
+}
+
+static inline bool record_is_master(const struct record *record)
+{
+	return record->type == RECORD_MASTER || record->type == RECORD_FORWARD;
+}
+
+void record_encode_body(const struct record *record, struct disk_body *body);
+/* Sets all but delete, serial and index. False if the body makes no sense. */
+bool record_decode_body(const struct disk_body *body, struct record *record);
+
+/* The checksum covers record->index, which the caller sets before decoding too. */
+void record_encode(const struct record *record, uint64_t salt, struct disk_record *disk);
+bool record_decode(const struct disk_record *disk, uint64_t salt, struct record *record);
+
+#endif

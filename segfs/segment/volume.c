@@ -1,0 +1,110 @@
+#include "segfs/segment/volume.h"
+
+#include "segfs/base/env.h"
+
+void volume_init(struct volume *vol, struct segfs_device *dev, const struct identity *identity,
+                 const struct segfs_env *env)
+{
+	*vol = (struct volume){
+		.dev = dev,
+		.env = *env,
+		.identity = *identity,
+		.flushing = PTHREAD_MUTEX_INITIALIZER,
+		.placing = PTHREAD_MUTEX_INITIALIZER,
+		.mutex = PTHREAD_MUTEX_INITIALIZER,
+		.next = {.serial = 1, .bisection = 1},
+	};
+}
+
+void volume_destroy(struct volume *vol)
+{
+	const struct map_cell *cell;
+
+	for (size_t i = 0; (cell = map_next(&vol->by_serial, &i));)
+		free(cell->pointer);
+	map_free(&vol->by_serial);
+	map_free(&vol->by_slot);
+	map_free(&vol->ids);
+	map_free(&vol->sighted);
+	pthread_mutex_destroy(&vol->flushing);
+	pthread_mutex_destroy(&vol->placing);
+	pthread_mutex_destroy(&vol->mutex);
+}
+
+int volume_fail(struct volume *vol, int code, const char *what)
+{
+	struct segfs_error why;
+	int healthy = 0;
+
+	if (atomic_compare_exchange_strong(&vol->failed, &healthy, -code)) {
+		error_sys(&why, code, what);
+		env_report(&vol->env,
+		           "%s; the filesystem is now read-only, and keeps all that was synced",
+		           why.message);
+	}
+	return -EIO;
+}
+
+int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint64_t offset)
+{
+	uint64_t size = vol->identity.segment_size;
+	uint32_t slot;
+	int rc;
+
+	if (offset > size || len > size - offset)
+		return -EBADMSG;
+	rc = volume_locate(vol, serial, &slot);
+	return rc ? rc : vol->dev->read(vol->dev, buf, len, slot * size + offset);
+}
+
+static int write_slot(struct volume *vol, uint32_t slot, const struct iovec *iov, size_t count,
+                      uint64_t offset)
+{
+	int rc;
+
+	if (vol->failed)
+		return -EIO;
+	rc = vol->dev->write(vol->dev, iov, count, slot * vol->identity.segment_size + offset);
+	return rc ? volume_fail(vol, rc, "cannot write to the device") : 0;
+}
+
+int volume_write_slot(struct volume *vol, uint32_t slot, const void *buf, size_t len,
+                      uint64_t offset)
+{
+	struct iovec iov = {(void *)buf, len};
+
+	return write_slot(vol, slot, &iov, 1, offset);
+}
+
+int volume_writev(struct volume *vol, uint64_t serial, const struct iovec *iov, size_t count,
+                  uint64_t offset)
+{
+	uint32_t slot;
+	int rc = volume_locate(vol, serial, &slot);
+
+	if (rc)
+		return volume_fail(vol, rc, "cannot find the segment to write to");
+	return write_slot(vol, slot, iov, count, offset);
+}
+
+int volume_write(struct volume *vol, uint64_t serial, const void *buf, size_t len, uint64_t offset)
+{
+	struct iovec iov = {(void *)buf, len};
+
+	return volume_writev(vol, serial, &iov, 1, offset);
+}
+
+int volume_flush(struct volume *vol)
+{
+	int rc;
+
+	if (vol->failed)
+		return -EIO;
+	/* Linux tells one caller of a lost write, so no flush may pass another unnoticed. */
+	pthread_mutex_lock(&vol->flushing);
+	rc = vol->dev->flush(vol->dev);
+	if (rc)
+		volume_fail(vol, rc, "cannot flush the device");
+	pthread_mutex_unlock(&vol->flushing);
+	return vol->failed ? -EIO : 0;
+}

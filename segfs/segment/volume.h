@@ -1,0 +1,162 @@
+/*
+ * A volume: the inventory of its segments, and I/O addressed by serial.
+ *
+ * 1. A segment's slot is a hint until its header has been seen there. The first
+ *    surprise makes the volume probe every slot (place.c).
+ * 2. After a failed write or flush nothing more is written: `failed` stays set.
+ * 3. Two writes to one segment's header are separated by a flush.
+ *
+ * A volume locks itself. `mutex` guards the inventory and is never held across
+ * I/O. `placing` is taken first, and orders all that reads or writes headers.
+ * Functions that do I/O must be called without the engine lock.
+ */
+#ifndef SEGFS_SEGMENT_VOLUME_H
+#define SEGFS_SEGMENT_VOLUME_H
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "segfs/base/map.h"
+#include "segfs/base/util.h"
+#include "segfs/segment/header.h"
+
+#define NO_SLOT UINT32_MAX
+
+struct segment {
+	uint64_t serial;
+	uint64_t first_tid, last_tid; /* of all that it records, deletions too; 0 if nothing */
+	uint64_t live_bytes, history_bytes;
+	uint32_t slot; /* NO_SLOT if it is lost */
+	uint32_t id, piece;
+	uint32_t append, records;
+	uint8_t kind;
+	bool sealed;  /* the log has moved on */
+	bool retired; /* an index segment that the newest checkpoint does not need */
+	bool placed;  /* the slot is known to be right */
+	bool stale;   /* its header is behind */
+};
+
+typedef VEC(struct segment) segment_list;
+
+/* For qsort() and bsearch(). */
+int segment_by_serial(const void *a, const void *b);
+
+/* Where the allocators go on from. */
+struct cursors {
+	uint64_t serial, bisection;
+	uint32_t slot;
+};
+
+struct usage {
+	uint64_t segments, index_segments, retired_segments;
+	uint64_t live_bytes, history_bytes;
+};
+
+struct volume {
+	struct segfs_device *dev;
+	struct segfs_env env;
+	struct identity identity;
+	atomic_int failed;
+	pthread_mutex_t flushing;
+
+	pthread_mutex_t placing;
+	struct hint hint; /* the newest durable checkpoint */
+	bool probed;
+	struct map sighted; /* once probed: serial to slot, for all that was found */
+
+	pthread_mutex_t mutex;
+	struct map by_serial, by_slot; /* to struct segment; slots are keyed plus one */
+	struct map ids;                /* logical id to how many pieces it has had */
+	struct cursors next;
+	struct usage usage;
+};
+
+/* ---- I/O (volume.c) ---- */
+
+void volume_init(struct volume *vol, struct segfs_device *dev, const struct identity *identity,
+                 const struct segfs_env *env);
+void volume_destroy(struct volume *vol);
+
+static inline uint64_t volume_size(const struct volume *vol)
+{
+	return vol->identity.slots * vol->identity.segment_size;
+}
+
+/* A range outside the segment, or a segment that is unknown or lost, gives -EBADMSG. */
+int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint64_t offset);
+/* Any failure of these sets `failed`, and gives -EIO. */
+int volume_writev(struct volume *vol, uint64_t serial, const struct iovec *iov, size_t count,
+                  uint64_t offset);
+int volume_write(struct volume *vol, uint64_t serial, const void *buf, size_t len, uint64_t offset);
+int volume_write_slot(struct volume *vol, uint32_t slot, const void *buf, size_t len,
+                      uint64_t offset);
+int volume_flush(struct volume *vol);
+/* Turns the volume read-only because of `code`, and returns -EIO. */
+int volume_fail(struct volume *vol, int code, const char *what);
+
+/* ---- The inventory (inventory.c). None of these does I/O. ---- */
+
+/* Adds a segment whose slot is only a hint, unless its serial is known. */
+int volume_add(struct volume *vol, const struct segment *segment);
+void volume_remove(struct volume *vol, uint64_t serial);
+bool volume_get(struct volume *vol, uint64_t serial, struct segment *segment);
+/* Copies the inventory, in order of serial. With `take_stale`, clears each `stale`. */
+int volume_list(struct volume *vol, bool take_stale, segment_list *list);
+/* Whether a segment that is not retired is thought to be in the slot. */
+bool volume_slot_is_needed(struct volume *vol, uint32_t slot);
+struct usage volume_usage(struct volume *vol);
+struct cursors volume_cursors(struct volume *vol);
+/* Serials and bisections only go forward. */
+void volume_advance(struct volume *vol, struct cursors next);
+
+/* Adds to a segment's live and history bytes, and widens its range of TIDs. */
+void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,
+                    uint64_t first_tid, uint64_t last_tid);
+void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_t records,
+                   bool sealed);
+void volume_mark_stale(struct volume *vol, uint64_t serial);
+/* Retires the index segments that are older than `serial`. */
+void volume_retire(struct volume *vol, uint64_t serial);
+
+/* ---- Finding segments (place.c) ---- */
+
+/* Gives the segment's verified slot. */
+int volume_locate(struct volume *vol, uint64_t serial, uint32_t *slot);
+/* volume_add(), for a segment that a pointer names; then places it. */
+int volume_adopt(struct volume *vol, const struct segment *segment);
+/* Places every segment, by probing all slots if that has not been done. Hold `placing`. */
+int volume_reprobe(struct volume *vol);
+
+/* What a probe of every slot shows, with no inventory to go by. */
+struct survey {
+	segment_list segments;  /* in order of serial; free ones are left out */
+	VEC(struct hint) hints; /* distinct, newest first */
+	uint64_t last_serial;   /* free ones count */
+};
+
+int volume_survey(struct volume *vol, struct survey *survey);
+void survey_free(struct survey *survey);
+
+/* ---- Headers (allocate.c) ---- */
+
+/*
+ * Takes the next free slot of the ring and writes a new segment's header, without
+ * a flush. A log segment gets the logical id after `adjacent_to` if that is given
+ * and unused, and otherwise the next by bisection. -ENOSPC if no slot is free.
+ */
+int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
+                    struct segment *segment);
+/* Rewrites the label record and header slots of a segment, if they are not intact. */
+int volume_restore(struct volume *vol, uint64_t serial);
+/* Frees the retired segments that no reader has pinned. Returns how many. */
+int volume_free_retired(struct volume *vol);
+
+struct stamp;
+
+/* Brings a header up to date with `segment`, and lists the stamps in its deletion log. */
+int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,
+                         const struct stamp *stamps, size_t count);
+/* Makes a flushed checkpoint the one that counts. Flushes. */
+int volume_publish(struct volume *vol, const struct hint *hint);
+
+#endif
