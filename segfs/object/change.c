@@ -1,0 +1,137 @@
+#include "segfs/object/change.h"
+
+#include "segfs/base/env.h"
+#include "segfs/index/checkpoint.h"
+#include "segfs/object/master.h"
+
+/* How much of the log may wait in memory for the thread that writes it. */
+#define BACKLOG_MAX (16 * MIB)
+/* Whatever the clock says, this many TIDs remain. */
+#define CLOCK_LIMIT (TID_LIMIT - (UINT64_C(1) << 56))
+
+static int throttle(struct engine *engine)
+{
+	int rc = 0;
+
+	if (engine->log.sealed_bytes > (engine->background ? BACKLOG_MAX : 0))
+		rc = log_write(&engine->log);
+	if (!rc && index_pressure(&engine->index) == PRESSURE_FULL)
+		rc = index_maintain(&engine->index);
+	return rc;
+}
+
+int change_begin(struct op *op)
+{
+	struct engine *engine = op->engine;
+	uint64_t clock;
+	int rc = engine->read_only || engine->vol.failed ? -EROFS : throttle(engine);
+
+	if (rc)
+		return rc;
+	if (engine->log.head.tid + 1 >= TID_LIMIT)
+		return -EOVERFLOW;
+	clock = env_clock(&engine->vol.env);
+	op->now = (struct segfs_time){(int64_t)(clock / NSEC_PER_SEC),
+	                              (uint32_t)(clock % NSEC_PER_SEC)};
+	op->unswept = 0;
+	for (size_t i = 0; i < OP_PAYLOADS; i++)
+		payload_free(&op->payloads[i]);
+	txn_reset(&engine->txn, max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));
+	return 0;
+}
+
+int change_put(struct op *op, const struct record *old, struct record record, const void *data,
+               size_t len)
+{
+	struct txn *txn = &op->engine->txn;
+	int rc = old ? txn_delete(txn, old) : 0;
+
+	record.flags |= RECORD_BURIES;
+	if (rc || len <= PIECE_SIZE)
+		return rc ? rc : txn_put(txn, record, data, len);
+	for (size_t i = 0; i < OP_PAYLOADS; i++) {
+		if (!op->payloads[i].bytes) {
+			rc = payload_encode(data, len, SEGFS_CODEC_NONE, &op->payloads[i]);
+			return rc ? rc : txn_put_payload(txn, record, &op->payloads[i]);
+		}
+	}
+	return -E2BIG;
+}
+
+int change_delete(struct op *op, const struct record *record)
+{
+	return txn_delete(&op->engine->txn, record);
+}
+
+int change_new_object(struct op *op, uint64_t *object)
+{
+	struct log *log = &op->engine->log;
+
+	if (log->head.next_object >= COUNTER_LIMIT)
+		return -ENOSPC;
+	*object = (uint64_t)log->head_id << COUNTER_BITS | log->head.next_object;
+	return master_put_original(op, *object);
+}
+
+/* Whether the transaction continues a file, which should then go on in an adjacent segment. */
+static bool continues_a_file(const struct txn *txn)
+{
+	return txn->puts.count && txn->puts.at[0].record.type == RECORD_EXTENT &&
+	       txn->puts.at[0].record.key;
+}
+
+/* A reader that has gone since the last checkpoint may have left segments to free. */
+static int refuse(struct engine *engine)
+{
+	int freed;
+
+	if (!volume_usage(&engine->vol).retired_segments)
+		return -ENOSPC;
+	pthread_mutex_unlock(&engine->lock);
+	freed = volume_free_retired(&engine->vol);
+	pthread_mutex_lock(&engine->lock);
+	if (freed < 0)
+		return freed;
+	return freed ? RETRY : -ENOSPC;
+}
+
+static int append(struct engine *engine)
+{
+	struct log *log = &engine->log;
+	struct txn *txn = &engine->txn;
+	bool was_settled = log_is_settled(log);
+	int rc;
+
+	for (size_t i = 0; i < txn->puts.count; i++)
+		if (txn->puts.at[i].record.type == RECORD_MASTER)
+			log->head.next_object =
+				max64(log->head.next_object,
+			              object_counter(txn->puts.at[i].record.object) + 1);
+	rc = log_append(log, txn);
+	if (!rc)
+		rc = index_apply(&engine->index, txn);
+	if (was_settled || log->sealed_bytes)
+		pthread_cond_signal(&engine->log_due);
+	if (index_pressure(&engine->index) != PRESSURE_NONE)
+		pthread_cond_signal(&engine->index_due);
+	return rc;
+}
+
+int change_commit(struct op *op, enum purpose purpose)
+{
+	struct engine *engine = op->engine;
+	struct txn *txn = &engine->txn;
+	int rc;
+
+	if (!txn_changes(txn))
+		return 0;
+	rc = masters_follow(op);
+	if (rc)
+		return rc;
+	if (log_cost(txn) > space_available(engine, purpose))
+		return refuse(engine);
+	rc = log_make_room(&engine->log, log_cost(txn), continues_a_file(txn));
+	if (!rc)
+		rc = index_prepare(&engine->index, &op->pins, txn);
+	return rc ? rc : append(engine);
+}

@@ -1,0 +1,39 @@
+#include "segfs/object/engine.h"
+
+void engine_init(struct engine *engine, struct segfs_device *dev, const struct identity *identity,
+                 const struct segfs_options *options)
+{
+	uint64_t cache_size = options->cache_size ? options->cache_size : SEGFS_CACHE_DEFAULT;
+
+	*engine = (struct engine){
+		.lock = PTHREAD_MUTEX_INITIALIZER,
+		.read_only = options->read_only,
+		.unclaimed = PTHREAD_COND_INITIALIZER,
+		.log_due = PTHREAD_COND_INITIALIZER,
+		.index_due = PTHREAD_COND_INITIALIZER,
+	};
+	volume_init(&engine->vol, dev, identity, &options->env);
+	log_init(&engine->log, &engine->vol, &engine->lock);
+	index_init(&engine->index, &engine->log, max64(cache_size, SEGFS_CACHE_MIN));
+}
+
+void engine_destroy(struct engine *engine)
+{
+	index_destroy(&engine->index);
+	log_destroy(&engine->log);
+	volume_destroy(&engine->vol);
+	txn_free(&engine->txn);
+	map_free(&engine->holds);
+	map_free(&engine->unsaved);
+	map_free(&engine->claimed);
+	pthread_cond_destroy(&engine->unclaimed);
+	pthread_cond_destroy(&engine->log_due);
+	pthread_cond_destroy(&engine->index_due);
+	pthread_mutex_destroy(&engine->lock);
+}
+
+/* What does not fit at the end of a segment is wasted, so a write is a small part of one. */
+uint32_t engine_write_max(const struct engine *engine)
+{
+	return (uint32_t)min64(max64(engine->vol.identity.segment_size / 32, PAYLOAD_MAX), MIB);
+}

@@ -1,0 +1,45 @@
+/*
+ * One open filesystem, and the one lock that guards it. The lock is never held
+ * across device I/O or compression.
+ */
+#ifndef SEGFS_OBJECT_ENGINE_H
+#define SEGFS_OBJECT_ENGINE_H
+
+#include "segfs/object/keys.h"
+
+struct engine {
+	struct volume vol;
+	pthread_mutex_t lock;
+	struct log log;
+	struct index index;
+	struct txn txn; /* being planned, by whoever holds the lock */
+	bool read_only;
+
+	uint64_t hash_seed, first_tid;
+	atomic_int codec;
+
+	struct map holds;   /* inode to how many */
+	struct map unsaved; /* the files that have changed since their last save */
+	struct map claimed; /* the files whose contents one operation has to itself */
+	pthread_cond_t unclaimed;
+
+	/* If other threads write the log and the index, these wake them. */
+	bool background;
+	pthread_cond_t log_due, index_due;
+};
+
+/* The engine has no segments, trees or place in the log yet. It must not move in memory. */
+void engine_init(struct engine *engine, struct segfs_device *dev, const struct identity *identity,
+                 const struct segfs_options *options);
+void engine_destroy(struct engine *engine);
+
+/* The most that one transaction writes to a file. */
+uint32_t engine_write_max(const struct engine *engine);
+
+/* Whether the filesystem can be read as of `at`. Hold the lock. */
+static inline bool engine_has_tid(const struct engine *engine, uint64_t at)
+{
+	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine->log.head.tid);
+}
+
+#endif

@@ -1,0 +1,81 @@
+#include "segfs/object/gather.h"
+
+/* A compressed extent is one stroke, however much of its middle is hidden. */
+static int plan_extent(const struct window *window, size_t source, uint64_t from, uint64_t to,
+                       stroke_list *strokes)
+{
+	const struct record *record = &window->records.at[source];
+	size_t first = strokes->count;
+
+	for (size_t i = 0; i < window->fragments.count; i++) {
+		const struct fragment *fragment = &window->fragments.at[i];
+		uint64_t start = max64(fragment->from, from), end = min64(fragment->to, to);
+
+		if (fragment->source != source || start >= end)
+			continue;
+		if (strokes->count > first && record->codec != SEGFS_CODEC_NONE)
+			strokes->at[first].to = end;
+		else if (vec_push(strokes, ((struct stroke){*record, start, end})))
+			return -ENOMEM;
+	}
+	return 0;
+}
+
+static int plan_zeros(const struct window *window, uint64_t from, uint64_t to, stroke_list *strokes)
+{
+	for (size_t i = 0; from < to; i++) {
+		const struct fragment *data =
+			i < window->fragments.count ? &window->fragments.at[i] : NULL;
+		uint64_t end = data ? min64(data->from, to) : to;
+
+		if (data && !fragment_is_data(window, data))
+			continue;
+		if (from < end &&
+		    vec_push(strokes, ((struct stroke){{.type = RECORD_HOLE}, from, end})))
+			return -ENOMEM;
+		from = data ? max64(from, data->to) : to;
+	}
+	return 0;
+}
+
+int gather_plan(struct op *op, const struct window *window, uint64_t from, uint64_t to,
+                stroke_list *strokes)
+{
+	size_t first = strokes->count;
+	int rc = 0;
+
+	from = max64(from, window->start);
+	to = min64(to, window->start + WINDOW_SIZE);
+	for (size_t i = window->records.count; !rc && i--;) {
+		const struct record *record = &window->records.at[i];
+
+		if (record->type == RECORD_EXTENT && record->key < to &&
+		    from < record->key + record->span)
+			rc = plan_extent(window, i, from, to, strokes);
+	}
+	for (size_t i = first; !rc && i < strokes->count; i++)
+		rc = log_make_readable(&op->engine->log, &strokes->at[i].record);
+	return rc ? rc : plan_zeros(window, from, to, strokes);
+}
+
+int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset)
+{
+	struct engine *engine = op->engine;
+	int rc = 0;
+
+	op_move_on(op);
+	pthread_mutex_unlock(&engine->lock);
+	for (size_t i = 0; !rc && i < strokes->count; i++) {
+		const struct stroke *stroke = &strokes->at[i];
+		uint8_t *out = buf + (stroke->from - offset);
+
+		if (stroke->record.type == RECORD_HOLE)
+			memset(out, 0, stroke->to - stroke->from);
+		else
+			rc = payload_read(&engine->vol, &stroke->record, out,
+			                  stroke->to - stroke->from,
+			                  stroke->from - stroke->record.key);
+	}
+	pthread_mutex_lock(&engine->lock);
+	return rc;
+}

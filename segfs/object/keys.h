@@ -1,0 +1,35 @@
+/* How objects are numbered, and what the keys of an object's records mean. */
+#ifndef SEGFS_OBJECT_KEYS_H
+#define SEGFS_OBJECT_KEYS_H
+
+#include "segfs/index/index.h"
+
+/* An object's number is a zero bit, the logical id of its home segment, and a counter. */
+#define COUNTER_BITS 39
+#define COUNTER_LIMIT (UINT64_C(1) << COUNTER_BITS)
+#define FIRST_USER_COUNTER 16
+
+/* The root's neighbours in the first segment. None of them has an inode. */
+#define OBJECT_SHARED (SEGFS_ROOT + 1)
+#define OBJECT_ORPHANS (SEGFS_ROOT + 2) /* keyed by the inodes that are yet to be swept */
+#define OBJECT_LOCAL (SEGFS_ROOT + 3)
+
+/* File offsets and the hashes of directory entries come first. */
+#define KEY_CONTENT_LAST ((UINT64_C(1) << 63) - 1)
+#define KEY_XATTR_FIRST (UINT64_C(1) << 63)
+#define KEY_XATTR_LAST (KEY_XATTR_FIRST + (UINT64_C(1) << 62) - 1)
+#define KEY_SYMLINK ((uint64_t)-5)
+#define KEY_SAVE ((uint64_t)-4)
+#define KEY_INODE ((uint64_t)-1)
+
+static inline uint32_t object_home(uint64_t object)
+{
+	return (uint32_t)(object >> COUNTER_BITS) % LOGICAL_ID_LIMIT;
+}
+
+static inline uint64_t object_counter(uint64_t object)
+{
+	return object % COUNTER_LIMIT;
+}
+
+#endif

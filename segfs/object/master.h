@@ -1,0 +1,41 @@
+/*
+ * Master records. An object's master lists the logical segments that may hold its
+ * records and the deletions of them. The original lies in the home segment and
+ * lists only that. To list more, a master is written at the head of the log, and
+ * the index turns the original into a record that forwards to it.
+ */
+#ifndef SEGFS_OBJECT_MASTER_H
+#define SEGFS_OBJECT_MASTER_H
+
+#include "segfs/object/op.h"
+
+#define MASTER_RANGES_MAX 32
+
+struct disk_range {
+	le32 first, last;
+};
+
+/* Ranges of logical ids, in order and apart. Past the limit the nearest two are joined. */
+struct coverage {
+	size_t count;
+	struct id_range {
+		uint32_t first, last;
+	} ranges[MASTER_RANGES_MAX + 1];
+};
+
+bool coverage_has(const struct coverage *coverage, uint32_t id);
+void coverage_add(struct coverage *coverage, uint32_t id);
+
+/* What a master lists. One that is damaged or only forwards lists every segment. */
+void coverage_decode(const struct entry *master, struct coverage *coverage);
+
+/* The object's current master; or -ENOENT. */
+int master_get(struct op *op, uint64_t object, struct entry *master);
+
+/* These add to the transaction, which must go into the segment being filled. */
+int master_put_original(struct op *op, uint64_t object);
+int master_put_moved(struct op *op, uint64_t object, const struct coverage *coverage);
+/* Moves the master of each object that the transaction is the first to bring here. */
+int masters_follow(struct op *op);
+
+#endif

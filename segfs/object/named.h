@@ -1,0 +1,49 @@
+/*
+ * Records that are found by name: directory entries and extended attributes. The
+ * key is the name's hash, with a low byte that tells colliding names apart.
+ *
+ * An entry's span is its inode, and its data is a byte for the file's type, then
+ * the name. An attribute's data is a byte for the name's length, the name and the value.
+ */
+#ifndef SEGFS_OBJECT_NAMED_H
+#define SEGFS_OBJECT_NAMED_H
+
+#include "segfs/object/change.h"
+
+struct name {
+	const char *bytes; /* not terminated */
+	size_t length;
+};
+
+/* Where a name is, or where it would go. */
+struct named {
+	bool found;
+	struct record record; /* only the object, key and type, unless found */
+	struct entry entry;
+};
+
+/* 0, or why this cannot name a directory entry. */
+int name_check(struct name name);
+
+/* The name in a record of either type; -EIO if it is damaged. */
+int named_name(const struct entry *entry, struct name *name);
+/* The S_IFMT bits of the inode that a directory entry with an intact name leads to. */
+uint32_t named_file_type(const struct entry *entry);
+
+/* The first of the 256 keys that the name may have. */
+uint64_t named_bucket(const struct engine *engine, enum record_type type, struct name name);
+
+/* Succeeds whether or not the name is there. */
+int named_find(struct op *op, uint64_t object, enum record_type type, struct name name,
+               struct named *named);
+
+/* These replace the record that was found, if any. */
+int named_put_entry(struct op *op, const struct named *named, struct name name, uint64_t ino,
+                    uint32_t mode);
+int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,
+                    size_t len);
+
+/* The value of an attribute that was found, as op_fetch() gives it. */
+int named_value(struct op *op, const struct named *named, const uint8_t **value, size_t *len);
+
+#endif

@@ -1,0 +1,129 @@
+#include "segfs/object/op.h"
+
+int op_enter(struct op *op, struct engine *engine, uint64_t at)
+{
+	*op = (struct op){.engine = engine, .at = at};
+	pthread_mutex_lock(&engine->lock);
+	return engine_has_tid(engine, at) ? RETRY : -ERANGE;
+}
+
+int op_leave(struct op *op, int rc)
+{
+	struct engine *engine = op->engine;
+
+	if (op->claim) {
+		map_remove(&engine->claimed, op->claim);
+		pthread_cond_broadcast(&engine->unclaimed);
+	}
+	op_move_on(op);
+	pthread_mutex_unlock(&engine->lock);
+	for (size_t i = 0; i < OP_PAYLOADS; i++)
+		payload_free(&op->payloads[i]);
+	free(op->bytes);
+	return rc;
+}
+
+void op_move_on(struct op *op)
+{
+	cache_trim(&op->engine->index.cache, &op->pins);
+}
+
+void op_freeze(struct op *op)
+{
+	if (op->at == SEGFS_NOW)
+		op->at = op->engine->log.head.tid;
+}
+
+/* The newest TID is the present, which needs no look at history. */
+static uint64_t moment(const struct op *op)
+{
+	return op->at == op->engine->log.head.tid ? SEGFS_NOW : op->at;
+}
+
+int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
+{
+	return index_get(&op->engine->index, &op->pins, moment(op), object, key, entry);
+}
+
+int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry)
+{
+	while (*from <= to) {
+		int rc = index_step(&op->engine->index, &op->pins, moment(op), object, *from, to,
+		                    entry);
+
+		if (rc < 0)
+			return rc;
+		*from = entry->record.key;
+		if (rc)
+			return 0;
+		if (*from == to)
+			break;
+		++*from;
+	}
+	return -ENOENT;
+}
+
+int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key)
+{
+	struct entry entry;
+	int rc = index_step(&op->engine->index, &op->pins, moment(op), object, from, to, &entry);
+
+	if (rc < 0)
+		return rc;
+	*key = entry.record.key;
+	return 0;
+}
+
+int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_t max,
+               record_list *out)
+{
+	return index_collect(&op->engine->index, &op->pins, moment(op), object, from, to, max, out);
+}
+
+int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, size_t *length)
+{
+	struct engine *engine = op->engine;
+	const struct record record = entry->record;
+	int rc;
+
+	*length = payload_size(&record);
+	*data = entry->data;
+	if (*length > PAYLOAD_MAX || !entry->data_length || record.codec != SEGFS_CODEC_NONE)
+		return -EIO;
+	if (*length <= entry->data_length)
+		return 0;
+	*data = op->bytes;
+	if (op->bytes && op->fetched.object == record.object && op->fetched.key == record.key &&
+	    op->fetched.create == record.create)
+		return 0;
+	rc = log_make_readable(&engine->log, &record);
+	if (rc)
+		return rc;
+	free(op->bytes);
+	op->bytes = malloc(*length);
+	if (!op->bytes)
+		return -ENOMEM;
+	pthread_mutex_unlock(&engine->lock);
+	rc = payload_read(&engine->vol, &record, op->bytes, *length, 0);
+	pthread_mutex_lock(&engine->lock);
+	op->fetched = rc ? (struct record){0} : record;
+	return rc ? rc : RETRY;
+}
+
+int op_await(struct op *op, uint64_t ino)
+{
+	struct engine *engine = op->engine;
+
+	if (op->claim == ino || !map_find(&engine->claimed, ino))
+		return 0;
+	pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	return RETRY;
+}
+
+int op_claim(struct op *op, uint64_t ino)
+{
+	if (!map_add(&op->engine->claimed, ino))
+		return -ENOMEM;
+	op->claim = ino;
+	return 0;
+}

@@ -1,0 +1,65 @@
+/*
+ * One call into the filesystem. It runs as a step that is repeated for as long as
+ * it gives RETRY:
+ *
+ *	int rc = op_enter(&op, engine, at);
+ *
+ *	while (rc == RETRY)
+ *		rc = step(&op, ...);
+ *	return op_leave(&op, rc);
+ *
+ * A step that changes anything is bracketed as change.h says.
+ */
+#ifndef SEGFS_OBJECT_OP_H
+#define SEGFS_OBJECT_OP_H
+
+#include "segfs/object/engine.h"
+
+#define OP_PAYLOADS 2
+
+struct op {
+	struct engine *engine;
+	uint64_t at;
+	struct pins pins;
+
+	struct record fetched; /* whose data is in `bytes` */
+	uint8_t *bytes;
+
+	struct segfs_time now;
+	struct payload payloads[OP_PAYLOADS]; /* that the transaction points to */
+	uint64_t claim;                       /* the file that is claimed, or 0 */
+	uint64_t unswept;                     /* an inode that the transaction leaves to sweep */
+	bool unmergeable; /* a crowded window could not be rewritten */
+};
+
+/* Takes the lock. Gives RETRY, or -ERANGE if `at` cannot be read. */
+int op_enter(struct op *op, struct engine *engine, uint64_t at);
+/* Drops the lock, and returns `rc`. */
+int op_leave(struct op *op, int rc);
+
+/* For a long scan, between records: lets go of the nodes that it has passed. */
+void op_move_on(struct op *op);
+/* Makes the rest of the operation see the present as it is now. */
+void op_freeze(struct op *op);
+
+int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry);
+/* The first visible record with a key in [*from, to]; or -ENOENT. Advances *from up to it. */
+int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry);
+/* The first key in [from, to] that may have a visible record, in few steps; or -ENOENT. */
+int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key);
+/* As index_collect(). */
+int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_t max,
+               record_list *out);
+
+/*
+ * Gives all of a record's data, which lasts as an entry's does. An operation can
+ * do this for only one record that has more than INLINE_MAX bytes.
+ */
+int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, size_t *length);
+
+/* 0 if no other operation has claimed the file; else waits, and gives RETRY. */
+int op_await(struct op *op, uint64_t ino);
+/* Keeps others from changing the file's contents until op_leave(). Await it first. */
+int op_claim(struct op *op, uint64_t ino);
+
+#endif

@@ -1,0 +1,23 @@
+/* What a filesystem records about itself, outside the tree of files. */
+#ifndef SEGFS_OBJECT_SETTINGS_H
+#define SEGFS_OBJECT_SETTINGS_H
+
+#include "segfs/object/change.h"
+
+/*
+ * Each is a record with no data, whose span is the value. The hash seed is made
+ * with the filesystem, so its create TID is the first TID.
+ */
+enum {
+	SHARED_HASH_SEED = 1
+};
+enum {
+	LOCAL_CODEC = 1
+};
+
+/* Adds the system objects, with the engine's settings, to the first transaction. */
+int settings_create(struct op *op);
+/* Sets the engine's. */
+int settings_load(struct op *op);
+
+#endif
