@@ -153,8 +153,10 @@ static void look_for_strays(struct volume *vol, const struct tail *tail, struct 
 	if (volume_locate(vol, tail->end.serial, &slot))
 		return;
 	for (uint32_t i = 1; i < slots && tried < STRAY_SEARCH; i++) {
+		struct segment tenant;
+
 		slot = (slot + 1) % slots;
-		if (volume_slot_is_needed(vol, slot))
+		if (volume_get_at(vol, slot, &tenant) && !tenant.retired)
 			continue;
 		tried++;
 		if (is_stray(vol, slot, tail->end.serial)) {

@@ -7,7 +7,7 @@
 /* How far one operation has got. All zeros to start; free it with cut_free(). */
 struct cut {
 	struct window window;
-	bool large;                  /* too many records for one transaction */
+	bool large;                   /* too many records for one transaction */
 	uint64_t counted, data_bytes; /* of the whole windows before `counted` */
 };
 

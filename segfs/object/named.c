@@ -44,6 +44,14 @@ uint64_t named_bucket(const struct engine *engine, enum record_type type, struct
 	       (type == RECORD_XATTR ? KEY_XATTR_FIRST : 0);
 }
 
+struct named named_first(const struct engine *engine, uint64_t object, enum record_type type,
+                         struct name name)
+{
+	return (struct named){.record = {.object = object,
+	                                 .key = named_bucket(engine, type, name),
+	                                 .type = (uint8_t)type}};
+}
+
 int named_find(struct op *op, uint64_t object, enum record_type type, struct name name,
                struct named *named)
 {

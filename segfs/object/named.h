@@ -33,6 +33,10 @@ uint32_t named_file_type(const struct entry *entry);
 /* The first of the 256 keys that the name may have. */
 uint64_t named_bucket(const struct engine *engine, enum record_type type, struct name name);
 
+/* Where a name goes in an object that has none. */
+struct named named_first(const struct engine *engine, uint64_t object, enum record_type type,
+                         struct name name);
+
 /* Succeeds whether or not the name is there. */
 int named_find(struct op *op, uint64_t object, enum record_type type, struct name name,
                struct named *named);

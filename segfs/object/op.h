@@ -29,7 +29,7 @@ struct op {
 	struct payload payloads[OP_PAYLOADS]; /* that the transaction points to */
 	uint64_t claim;                       /* the file that is claimed, or 0 */
 	uint64_t unswept;                     /* an inode that the transaction leaves to sweep */
-	bool unmergeable; /* a crowded window could not be rewritten */
+	bool unmergeable;                     /* a crowded window could not be rewritten */
 };
 
 /* Takes the lock. Gives RETRY, or -ERANGE if `at` cannot be read. */

@@ -9,8 +9,8 @@
 #include "segfs/object/inode.h"
 
 /*
- * Stores an inode that has lost its last name. If nothing holds it, deletes it in
- * this transaction, or else sets op->unswept.
+ * Stores an inode that has lost its last name. If nothing holds it, sets
+ * op->unswept, and deletes it in this transaction if it is small.
  */
 int sweep_abandon(struct op *op, const struct inode *inode);
 

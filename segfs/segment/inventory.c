@@ -115,6 +115,18 @@ bool volume_get(struct volume *vol, uint64_t serial, struct segment *segment)
 	return found != NULL;
 }
 
+bool volume_get_at(struct volume *vol, uint32_t slot, struct segment *segment)
+{
+	const struct segment *found;
+
+	pthread_mutex_lock(&vol->mutex);
+	found = inventory_at(vol, slot);
+	if (found)
+		*segment = *found;
+	pthread_mutex_unlock(&vol->mutex);
+	return found != NULL;
+}
+
 int segment_by_serial(const void *a, const void *b)
 {
 	return compare64(((const struct segment *)a)->serial, ((const struct segment *)b)->serial);
@@ -137,18 +149,6 @@ int volume_list(struct volume *vol, bool take_stale, segment_list *list)
 	pthread_mutex_unlock(&vol->mutex);
 	vec_sort(list, segment_by_serial);
 	return rc;
-}
-
-bool volume_slot_is_needed(struct volume *vol, uint32_t slot)
-{
-	const struct segment *segment;
-	bool needed;
-
-	pthread_mutex_lock(&vol->mutex);
-	segment = inventory_at(vol, slot);
-	needed = segment && !segment->retired;
-	pthread_mutex_unlock(&vol->mutex);
-	return needed;
 }
 
 struct usage volume_usage(struct volume *vol)

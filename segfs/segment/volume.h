@@ -100,10 +100,9 @@ int volume_fail(struct volume *vol, int code, const char *what);
 int volume_add(struct volume *vol, const struct segment *segment);
 void volume_remove(struct volume *vol, uint64_t serial);
 bool volume_get(struct volume *vol, uint64_t serial, struct segment *segment);
+bool volume_get_at(struct volume *vol, uint32_t slot, struct segment *segment);
 /* Copies the inventory, in order of serial. With `take_stale`, clears each `stale`. */
 int volume_list(struct volume *vol, bool take_stale, segment_list *list);
-/* Whether a segment that is not retired is thought to be in the slot. */
-bool volume_slot_is_needed(struct volume *vol, uint32_t slot);
 struct usage volume_usage(struct volume *vol);
 struct cursors volume_cursors(struct volume *vol);
 /* Serials and bisections only go forward. */

@@ -1,0 +1,47 @@
+/* What the files that implement segfs.h share. */
+#ifndef SEGFS_FS_FS_H
+#define SEGFS_FS_FS_H
+
+#include "segfs/object/inode.h"
+#include "segfs/object/named.h"
+
+struct workers {
+	pthread_t threads[2];
+	size_t count;
+	bool stopping, checkpoint_wanted;
+};
+
+struct segfs {
+	struct engine engine;
+	struct workers workers;
+};
+
+/* ---- workers.c. Call these without the lock. ---- */
+
+int workers_start(struct segfs *fs);
+void workers_stop(struct segfs *fs);
+
+/* ---- call.c ---- */
+
+/* op_leave(), after sweeping up what a successful change has left. */
+int call_leave(struct op *op, int rc);
+
+/* change_begin(), for changing the contents of a file, which it loads. */
+int call_begin_file(struct op *op, uint64_t ino, struct inode *inode);
+/* Stores the inode and commits. If it is `unsaved`, the next segfs_save() marks it. */
+int call_commit(struct op *op, const struct inode *inode, bool unsaved, enum purpose purpose);
+
+/* Hands the caller an inode, and a hold if `flags` asks. Cannot fail after call_commit(). */
+int call_give(struct op *op, const struct inode *inode, unsigned flags, struct segfs_stat *st);
+
+static inline struct name name_of(const char *string)
+{
+	return (struct name){string, strnlen(string, SEGFS_NAME_MAX + 1)};
+}
+
+static inline void touch(const struct op *op, struct inode *inode)
+{
+	inode->st.mtime = inode->st.ctime = op->now;
+}
+
+#endif

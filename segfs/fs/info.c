@@ -1,0 +1,73 @@
+/* What a filesystem says about itself. */
+#include <inttypes.h>
+
+#include "segfs/fs/fs.h"
+
+void segfs_info(struct segfs *fs, struct segfs_info *info)
+{
+	struct engine *engine = &fs->engine;
+	const struct identity *identity = &engine->vol.identity;
+
+	pthread_mutex_lock(&engine->lock);
+	*info = (struct segfs_info){
+		.format_version = FORMAT_VERSION,
+		.codec = (uint32_t)engine->codec,
+		.failed = (uint32_t)engine->vol.failed,
+		.write_max = engine_write_max(engine),
+		.first_tid = engine->first_tid,
+		.tid = engine->log.head.tid,
+		.inodes = engine->index.totals.inodes,
+		.cache_bytes = engine->index.cache.bytes,
+	};
+	memcpy(info->uuid, identity->uuid, sizeof(info->uuid));
+	memcpy(info->label, identity->label, sizeof(info->label));
+	space_report(engine, info);
+	pthread_mutex_unlock(&engine->lock);
+}
+
+size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info *out, size_t max)
+{
+	struct volume *vol = &fs->engine.vol;
+	size_t count = 0;
+
+	for (; slot < vol->identity.slots && count < max; slot++) {
+		struct segment segment;
+
+		if (!volume_get_at(vol, (uint32_t)slot, &segment))
+			continue;
+		out[count++] = (struct segfs_segment_info){
+			.slot = slot,
+			.serial = segment.serial,
+			.logical_id = segment.id,
+			.index = segment.kind == SEGMENT_INDEX,
+			.open = !segment.sealed,
+			/* The newest records may not be in a sealed batch yet. */
+			.used_bytes =
+				max64(segment.append + (uint64_t)segment.records * RECORD_SIZE,
+		                      segment.live_bytes + segment.history_bytes),
+			.live_bytes = segment.live_bytes,
+			.history_bytes = segment.history_bytes,
+			.first_tid = segment.first_tid,
+			.last_tid = segment.last_tid,
+		};
+	}
+	return count;
+}
+
+int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err)
+{
+	struct engine *engine = &fs->engine;
+	int rc = 0;
+
+	pthread_mutex_lock(&engine->lock);
+	if (!engine_has_tid(engine, at)) {
+		bool early = at < engine->first_tid;
+
+		rc = error_set(err, -ERANGE,
+		               "no transaction 0x%016" PRIx64 "; the %s is 0x%016" PRIx64, at,
+		               early ? "oldest" : "newest",
+		               early ? engine->first_tid : engine->log.head.tid);
+	}
+	pthread_mutex_unlock(&engine->lock);
+	return rc;
+}

@@ -1,0 +1,142 @@
+#include "segfs/fs/load.h"
+
+#include <inttypes.h>
+
+#include "segfs/index/checkpoint.h"
+#include "segfs/segment/probe.h"
+
+#define HINTS_TRIED 8
+
+int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
+                  struct segfs_error *err)
+{
+	struct header header;
+	int rc = probe_identity(dev, exhaustive, &header);
+
+	if (rc == -EPROTONOSUPPORT)
+		return error_set(err, rc, "written in a newer format; upgrade segfs");
+	if (rc < 0)
+		return error_sys(err, rc, "cannot read");
+	if (rc == SEGFS_PROBE_NONE)
+		return error_set(err, -EMEDIUMTYPE, "not a segfs volume");
+	*identity = header.identity;
+	if (dev->size / identity->segment_size < identity->slots)
+		return error_set(err, -ENXIO,
+		                 "truncated: it has %" PRIu64 " of its %" PRIu64
+		                 " bytes; restore the whole image",
+		                 dev->size, identity->slots * identity->segment_size);
+	return 0;
+}
+
+struct attempt {
+	struct engine *engine;
+	const struct segfs_options *options;
+	struct loaded *loaded;
+	bool log_damaged;
+};
+
+static void start_over(struct attempt *attempt)
+{
+	struct engine *engine = attempt->engine;
+	const struct identity identity = engine->vol.identity;
+	struct segfs_device *dev = engine->vol.dev;
+
+	tail_free(&attempt->loaded->tail);
+	engine_destroy(engine);
+	engine_init(engine, dev, &identity, attempt->options);
+}
+
+static int try_hint(struct attempt *attempt, const struct hint *hint)
+{
+	struct engine *engine = attempt->engine;
+	struct position position;
+	int rc = index_load(&engine->index, hint, &position);
+
+	if (rc)
+		return rc;
+	rc = tail_find(&engine->vol, &position, engine->read_only, &attempt->loaded->tail);
+	attempt->log_damaged = rc == -EUCLEAN;
+	return rc;
+}
+
+/* The first slot has the newest hint, unless segments were moved or its header is damaged. */
+static int try_first_slot(struct attempt *attempt)
+{
+	struct volume *vol = &attempt->engine->vol;
+	struct header header;
+	int rc = probe_slot(vol->dev, &vol->identity, 0, &header);
+
+	if (rc != SIGHTED_BOTH_SLOTS || header.slot != 0 || !header.hint.sequence)
+		return -EBADMSG;
+	rc = try_hint(attempt, &header.hint);
+	return !rc && vol->probed ? -EBADMSG : rc;
+}
+
+/* A checkpoint that has been superseded may have had its segments freed. */
+static int check_still_whole(struct volume *vol, const struct survey *survey)
+{
+	segment_list list = {0};
+	int rc = volume_list(vol, false, &list);
+
+	for (size_t i = 0; !rc && i < list.count; i++)
+		if (list.at[i].kind == SEGMENT_INDEX && !list.at[i].retired &&
+		    !bsearch(&list.at[i], survey->segments.at, survey->segments.count,
+		             sizeof(list.at[i]), segment_by_serial))
+			rc = -EBADMSG;
+	vec_free(&list);
+	return rc;
+}
+
+static int try_every_hint(struct attempt *attempt)
+{
+	struct engine *engine = attempt->engine;
+	struct survey survey;
+	int rc = volume_survey(&engine->vol, &survey);
+
+	if (rc)
+		return rc;
+	rc = -EBADMSG;
+	for (size_t i = 0; i < min64(survey.hints.count, HINTS_TRIED); i++) {
+		start_over(attempt);
+		attempt->loaded->newest = i == 0;
+		rc = try_hint(attempt, &survey.hints.at[i]);
+		if (!rc && i > 0)
+			rc = check_still_whole(&engine->vol, &survey);
+		/* The log had reached every checkpoint: ending before one would be a rollback. */
+		if (!rc && attempt->loaded->tail.end.serial < survey.hints.at[0].settled) {
+			attempt->log_damaged = true;
+			rc = -EUCLEAN;
+		}
+		if (rc != -EBADMSG)
+			break;
+	}
+	if (!rc) {
+		struct cursors next = volume_cursors(&engine->vol);
+
+		next.serial = survey.last_serial + 1;
+		volume_advance(&engine->vol, next);
+		engine->index.sequence = survey.hints.at[0].sequence;
+	}
+	survey_free(&survey);
+	return rc;
+}
+
+int load_checkpoint(struct engine *engine, struct segfs_device *dev,
+                    const struct identity *identity, const struct segfs_options *options,
+                    struct loaded *loaded, struct segfs_error *err)
+{
+	struct attempt attempt = {engine, options, loaded, false};
+	int rc;
+
+	*loaded = (struct loaded){.newest = true};
+	engine_init(engine, dev, identity, options);
+	rc = try_first_slot(&attempt);
+	if (rc == -EBADMSG || rc == -EUCLEAN)
+		rc = try_every_hint(&attempt);
+	if (rc == -EPROTONOSUPPORT)
+		return error_set(err, rc, "written in a newer format; upgrade segfs");
+	if (rc == -EBADMSG || rc == -EUCLEAN)
+		return error_set(err, -EUCLEAN, "%s is damaged; run segfs fsck --repair",
+		                 attempt.log_damaged ? "the log" : "the index");
+	return rc ? error_sys(err, rc, "cannot read") : 0;
+}

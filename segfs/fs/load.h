@@ -1,0 +1,25 @@
+/* Finds a volume's newest checkpoint and the end of its log, writing nothing. */
+#ifndef SEGFS_FS_LOAD_H
+#define SEGFS_FS_LOAD_H
+
+#include "segfs/log/recover.h"
+#include "segfs/object/engine.h"
+
+/* Finds a header of the filesystem, and checks that the device holds all of it. */
+int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
+                  struct segfs_error *err);
+
+struct loaded {
+	struct tail tail;
+	bool newest; /* no later checkpoint is known; space after this one's is unused */
+};
+
+/*
+ * Initializes the engine, which is left to destroy even after a failure, and opens
+ * the index as of the checkpoint. -EUCLEAN if none will do, or the log is damaged.
+ */
+int load_checkpoint(struct engine *engine, struct segfs_device *dev,
+                    const struct identity *identity, const struct segfs_options *options,
+                    struct loaded *loaded, struct segfs_error *err);
+
+#endif

@@ -1,0 +1,154 @@
+/* Reading files and symbolic links, and finding holes. */
+#include "segfs/fs/fs.h"
+#include "segfs/object/gather.h"
+
+/* How much is looked up at a time, with the lock held. */
+#define SLICE (16 * WINDOW_SIZE)
+
+struct reading {
+	uint64_t ino, start, next, end;
+	uint8_t *buf;
+	struct window window;
+	stroke_list strokes;
+};
+
+static int read_slice(struct op *op, struct reading *reading)
+{
+	struct inode inode;
+	uint64_t to;
+	int rc = inode_load_file(op, reading->ino, &inode);
+
+	if (rc)
+		return rc;
+	reading->end = max64(reading->next, min64(reading->end, inode.st.size));
+	to = min64(reading->end, window_of(reading->next) + SLICE);
+	reading->strokes.count = 0;
+	for (uint64_t from = reading->next; !rc && from < to;
+	     from = window_of(from) + WINDOW_SIZE) {
+		rc = window_load(op, &inode, from, &reading->window);
+		if (!rc)
+			rc = gather_plan(op, &reading->window, from, to, &reading->strokes);
+	}
+	if (rc || reading->next == to)
+		return rc;
+	op_freeze(op);
+	rc = gather_read(op, &reading->strokes, reading->buf, reading->start);
+	reading->next = to;
+	return rc || to == reading->end ? rc : RETRY;
+}
+
+ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
+                   uint64_t offset)
+{
+	uint64_t start = min64(offset, SEGFS_FILE_SIZE_MAX);
+	struct reading reading = {.ino = ino,
+	                          .start = start,
+	                          .next = start,
+	                          .end = start + min64(len, SEGFS_FILE_SIZE_MAX - start),
+	                          .buf = buf};
+	struct op op;
+	int rc = op_enter(&op, &fs->engine, at);
+
+	while (rc == RETRY)
+		rc = read_slice(&op, &reading);
+	rc = op_leave(&op, rc);
+	window_free(&reading.window);
+	vec_free(&reading.strokes);
+	return rc ? rc : (ssize_t)(reading.end - start);
+}
+
+/* Moves *offset on to the first data in the window, or to its end. True if there is any. */
+static bool skip_holes(const struct window *window, uint64_t *offset)
+{
+	for (size_t i = 0; i < window->fragments.count; i++) {
+		const struct fragment *fragment = &window->fragments.at[i];
+
+		if (fragment_is_data(window, fragment) && fragment->to > *offset) {
+			*offset = max64(*offset, fragment->from);
+			return true;
+		}
+	}
+	*offset = window->start + WINDOW_SIZE;
+	return false;
+}
+
+static bool skip_data(const struct window *window, uint64_t *offset)
+{
+	for (size_t i = 0; i < window->fragments.count; i++) {
+		const struct fragment *fragment = &window->fragments.at[i];
+
+		if (fragment_is_data(window, fragment) && fragment->from <= *offset)
+			*offset = max64(*offset, fragment->to);
+	}
+	return *offset < window->start + WINDOW_SIZE;
+}
+
+static int seek(struct op *op, uint64_t ino, bool hole, struct window *window, uint64_t *offset)
+{
+	struct inode inode;
+	int rc = inode_load_file(op, ino, &inode);
+
+	if (rc || *offset >= inode.st.size)
+		return rc ? rc : -ENXIO;
+	if (inode.st.data_bytes == inode.st.size) {
+		*offset = hole ? inode.st.size : *offset;
+		return 0;
+	}
+	while (*offset < inode.st.size) {
+		rc = hole ? window_load(op, &inode, *offset, window)
+		          : window_load_next(op, &inode, *offset, inode.st.size, window);
+		if (rc)
+			return rc == -ENOENT ? -ENXIO : rc;
+		if (hole ? skip_data(window, offset) : skip_holes(window, offset))
+			return 0;
+		op_move_on(op);
+	}
+	return hole ? 0 : -ENXIO;
+}
+
+int64_t segfs_seek(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t offset, bool hole)
+{
+	struct window window = {0};
+	struct op op;
+	int rc = op_enter(&op, &fs->engine, at);
+
+	op_freeze(&op);
+	while (rc == RETRY)
+		rc = seek(&op, ino, hole, &window, &offset);
+	rc = op_leave(&op, rc);
+	window_free(&window);
+	return rc ? rc : (int64_t)offset;
+}
+
+static int read_target(struct op *op, uint64_t ino, char *target)
+{
+	const uint8_t *data;
+	struct inode inode;
+	struct entry entry;
+	size_t len;
+	int rc = inode_load(op, ino, &inode);
+
+	if (rc || !S_ISLNK(inode.st.mode))
+		return rc ? rc : -EINVAL;
+	rc = op_get(op, ino, KEY_SYMLINK, &entry);
+	if (!rc)
+		rc = op_fetch(op, &entry, &data, &len);
+	if (rc)
+		return rc == -ENOENT ? -EIO : rc;
+	if (len > SEGFS_SYMLINK_MAX || memchr(data, '\0', len))
+		return -EIO;
+	memcpy(target, data, len);
+	target[len] = '\0';
+	return (int)len;
+}
+
+ssize_t segfs_readlink(struct segfs *fs, uint64_t at, uint64_t ino,
+                       char target[SEGFS_SYMLINK_MAX + 1])
+{
+	struct op op;
+	int rc = op_enter(&op, &fs->engine, at);
+
+	while (rc == RETRY)
+		rc = read_target(&op, ino, target);
+	return op_leave(&op, rc);
+}

@@ -1,0 +1,83 @@
+# The engine, from its lowest layer up.
+ENGINE_SOURCES = segfs/segfs.h
+
+ENGINE_SOURCES += \
+	segfs/base/env.c segfs/base/env.h \
+	segfs/base/le.h \
+	segfs/base/map.c segfs/base/map.h \
+	segfs/base/util.c segfs/base/util.h
+
+ENGINE_SOURCES += \
+	segfs/device/file.c \
+	segfs/device/guard.c segfs/device/guard.h \
+	segfs/device/locks.c segfs/device/locks.h
+
+ENGINE_SOURCES += \
+	segfs/segment/allocate.c \
+	segfs/segment/checksum.c segfs/segment/checksum.h \
+	segfs/segment/format.h \
+	segfs/segment/header.c segfs/segment/header.h \
+	segfs/segment/inventory.c segfs/segment/inventory.h \
+	segfs/segment/payload.c segfs/segment/payload.h \
+	segfs/segment/place.c \
+	segfs/segment/probe.c segfs/segment/probe.h \
+	segfs/segment/record.c segfs/segment/record.h \
+	segfs/segment/stamp.c segfs/segment/stamp.h \
+	segfs/segment/table.c segfs/segment/table.h \
+	segfs/segment/volume.c segfs/segment/volume.h
+
+ENGINE_SOURCES += \
+	segfs/log/batch.c segfs/log/batch.h \
+	segfs/log/commit.c segfs/log/commit.h \
+	segfs/log/log.c segfs/log/log.h \
+	segfs/log/recover.c segfs/log/recover.h \
+	segfs/log/txn.c segfs/log/txn.h \
+	segfs/log/validate.c segfs/log/validate.h
+
+ENGINE_SOURCES += \
+	segfs/index/apply.c \
+	segfs/index/cache.c segfs/index/cache.h \
+	segfs/index/checkpoint.c segfs/index/checkpoint.h \
+	segfs/index/entry.c \
+	segfs/index/index.h \
+	segfs/index/lookup.c \
+	segfs/index/manifest.c segfs/index/manifest.h \
+	segfs/index/page.c segfs/index/page.h \
+	segfs/index/replay.c segfs/index/replay.h \
+	segfs/index/store.c segfs/index/store.h \
+	segfs/index/tree.c segfs/index/tree.h \
+	segfs/index/writeout.c segfs/index/writeout.h
+
+ENGINE_SOURCES += \
+	segfs/object/change.c segfs/object/change.h \
+	segfs/object/cut.c segfs/object/cut.h \
+	segfs/object/engine.c segfs/object/engine.h \
+	segfs/object/gather.c segfs/object/gather.h \
+	segfs/object/inode.c segfs/object/inode.h \
+	segfs/object/keys.h \
+	segfs/object/master.c segfs/object/master.h \
+	segfs/object/merge.c segfs/object/merge.h \
+	segfs/object/named.c segfs/object/named.h \
+	segfs/object/op.c segfs/object/op.h \
+	segfs/object/settings.c segfs/object/settings.h \
+	segfs/object/space.c segfs/object/space.h \
+	segfs/object/sweep.c segfs/object/sweep.h \
+	segfs/object/window.c segfs/object/window.h
+
+ENGINE_SOURCES += \
+	segfs/fs/acl.c segfs/fs/acl.h \
+	segfs/fs/attr.c \
+	segfs/fs/call.c \
+	segfs/fs/fs.h \
+	segfs/fs/info.c \
+	segfs/fs/load.c segfs/fs/load.h \
+	segfs/fs/lookup.c \
+	segfs/fs/mkfs.c \
+	segfs/fs/names.c \
+	segfs/fs/open.c \
+	segfs/fs/place.c segfs/fs/place.h \
+	segfs/fs/read.c \
+	segfs/fs/rename.c \
+	segfs/fs/workers.c \
+	segfs/fs/write.c \
+	segfs/fs/xattr.c
