@@ -129,6 +129,11 @@ static void file_close(struct segfs_device *dev)
 	free(dev);
 }
 
+static int wrong_kind(struct segfs_error *err)
+{
+	return error_set(err, -EMEDIUMTYPE, "neither an image file nor a block device");
+}
+
 static int measure(struct file_device *file, struct segfs_error *err)
 {
 	struct stat st;
@@ -137,7 +142,7 @@ static int measure(struct file_device *file, struct segfs_error *err)
 		return error_sys(err, -errno, "cannot open");
 	file->block = S_ISBLK(st.st_mode);
 	if (!file->block && !S_ISREG(st.st_mode))
-		return error_set(err, -EMEDIUMTYPE, "neither an image file nor a block device");
+		return wrong_kind(err);
 	if (fcntl(file->fd, F_SETFL, 0))
 		return error_sys(err, -errno, "cannot open");
 	file->device.size = (uint64_t)st.st_size;
@@ -163,7 +168,10 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 		.guard = {-1, -1},
 		.fd = open(path, mode, 0666),
 	};
-	rc = file->fd < 0 ? error_sys(err, -errno, "cannot open") : measure(file, err);
+	if (file->fd >= 0)
+		rc = measure(file, err);
+	else
+		rc = errno == EISDIR ? wrong_kind(err) : error_sys(err, -errno, "cannot open");
 	if (rc) {
 		if (file->fd >= 0)
 			close(file->fd);

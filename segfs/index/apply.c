@@ -41,7 +41,7 @@ void index_destroy(struct index *index)
 
 static struct tree *tree_of(struct index *index, const struct record *record)
 {
-	return &index->trees[record->delete ? TREE_HISTORY : TREE_LIVE];
+	return &index->trees[record->deleted ? TREE_HISTORY : TREE_LIVE];
 }
 
 /* Notes the master with this key, if there is one, and the logical id that replaces it. */
@@ -102,8 +102,9 @@ static void account(struct index *index, const struct record *record, int64_t si
 
 	if (record_is_master(record)) {
 		index->totals.master_bytes += (uint64_t)cost;
-	} else if (record->delete) {
-		volume_account(index->vol, record->serial, 0, cost, record->create, record->delete);
+	} else if (record->deleted) {
+		volume_account(index->vol, record->serial, 0, cost, record->create,
+		               record->deleted);
 	} else {
 		volume_account(index->vol, record->serial, cost, 0, record->create, record->create);
 		index->totals.inodes += record->type == RECORD_INODE ? (uint64_t)sign : 0;
@@ -158,9 +159,9 @@ static int apply_delete(struct index *index, const struct record *doomed)
 
 	if (rc)
 		return rc;
-	entry.record.delete = doomed->delete;
+	entry.record.deleted = doomed->deleted;
 	index->stamps.at[index->stamps.count++] = (struct stamp){.serial = entry.record.serial,
-	                                                         .value = doomed->delete,
+	                                                         .value = doomed->deleted,
 	                                                         .index = entry.record.index};
 	return insert(index, &entry.record, entry.data, entry.data_length);
 }

@@ -2,7 +2,7 @@
 #include "segfs/segment/checksum.h"
 
 struct disk_entry {
-	le64 delete, span, serial;
+	le64 deleted, span, serial;
 	le32 index, data_offset, data_length, data_sum;
 	uint8_t type, flags, codec, checksum_id;
 	uint8_t data[];
@@ -15,7 +15,7 @@ size_t entry_encode(const struct record *record, const uint8_t *data, size_t dat
                     uint8_t value[VALUE_MAX])
 {
 	const struct disk_entry disk = {
-		.delete = put64(record->delete),
+		.deleted = put64(record->deleted),
 		.span = put64(record->span),
 		.serial = put64(record->serial),
 		.index = put32(record->index),
@@ -44,7 +44,7 @@ int entry_decode(const struct key *key, const uint8_t *value, size_t length, str
 		.object = key->major,
 		.key = key->minor,
 		.create = ~key->version,
-		.delete = get64(disk->delete),
+		.deleted = get64(disk->deleted),
 		.span = get64(disk->span),
 		.serial = get64(disk->serial),
 		.index = get32(disk->index),

@@ -70,9 +70,9 @@ static int collect(struct tree *tree, struct pins *pins, uint64_t at, uint64_t o
 		if (record_visible(&record, at) && vec_push(out, record))
 			return -ENOMEM;
 		/* In history, jump over versions that are too new, and those that are buried. */
-		if (record.delete &&record.create > at) {
+		if (record.deleted && record.create > at) {
 			rc = seek(tree, pins, at, object, record.key, to, &cursor, &entry);
-		} else if (record.delete &&(record.flags & RECORD_BURIES)) {
+		} else if (record.deleted && (record.flags & RECORD_BURIES)) {
 			if (record.key == to)
 				break;
 			rc = seek(tree, pins, at, object, record.key + 1, to, &cursor, &entry);

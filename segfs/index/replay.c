@@ -46,7 +46,7 @@ int replay_deletion(struct replay *replay, const struct deletion *deletion)
 		.object = deletion->object, .key = deletion->key, .create = deletion->create};
 	int rc;
 
-	txn_reset(&replay->txn, deletion->delete);
+	txn_reset(&replay->txn, deletion->deleted);
 	rc = txn_delete(&replay->txn, &doomed);
 	return rc ? rc : apply(replay);
 }

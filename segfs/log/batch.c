@@ -102,7 +102,7 @@ int batch_add(struct batch *batch, struct txn *txn)
 		const struct record *record = &txn->deletes.at[i];
 
 		batch->deletions.at[batch->deletions.count++] = (struct deletion){
-			record->object, record->key, record->create, record->delete};
+			record->object, record->key, record->create, record->deleted};
 		commit->deletion_count++;
 	}
 	return 0;
@@ -120,6 +120,7 @@ uint64_t batch_size(const struct batch *batch)
 /*
  * Both tables are padded with zeros to a block boundary, into the gap between
  * them, so that the kernel need not read a block in order to write part of it.
+ * A block that the last batch ended in has been padded already.
  */
 static int write_data(struct batch *batch, struct volume *vol, uint64_t table_start)
 {
@@ -127,9 +128,10 @@ static int write_data(struct batch *batch, struct volume *vol, uint64_t table_st
 	const struct commit *commit = &batch->commit;
 	uint64_t end = commit_end(commit).append;
 	struct iovec tail = {commit->bytes, end - commit->offset};
-	struct iovec padding = {(void *)zeros,
-	                        min64(round_up(end, BLOCK_SIZE_MAX), table_start) - end};
+	struct iovec padding = {(void *)zeros, 0};
 
+	if (end > round_up(commit->data_start, BLOCK_SIZE_MAX))
+		padding.iov_len = min64(round_up(end, BLOCK_SIZE_MAX), table_start) - end;
 	if (vec_push(&batch->data, tail) || (padding.iov_len && vec_push(&batch->data, padding)))
 		return -ENOMEM;
 	return volume_writev(vol, commit->serial, batch->data.at, batch->data.count,
@@ -140,9 +142,12 @@ static int write_records(struct batch *batch, struct volume *vol, uint64_t salt,
                          uint64_t table_start)
 {
 	const struct commit *commit = &batch->commit;
-	uint64_t start = max64(round_down(table_start, BLOCK_SIZE_MAX), commit_end(commit).append);
-	size_t padding = table_start - start;
-	size_t len = padding + (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
+	size_t used = (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
+	uint64_t block = round_down(table_start, BLOCK_SIZE_MAX);
+	uint64_t start = block + BLOCK_SIZE_MAX > table_start + used
+	                         ? table_start
+	                         : max64(block, commit_end(commit).append);
+	size_t padding = table_start - start, len = padding + used;
 	uint8_t *bytes = malloc(len);
 	struct disk_record *table;
 	struct record last;

@@ -57,7 +57,7 @@ int commit_encode(struct commit *commit, uint64_t salt, const struct record *rec
 	for (uint32_t i = 0; i < commit->deletion_count; i++)
 		logged(commit)[i] = (struct disk_deletion){
 			put64(deletions[i].object), put64(deletions[i].key),
-			put64(deletions[i].create), put64(deletions[i].delete)};
+			put64(deletions[i].create), put64(deletions[i].deleted)};
 	commit->sum = sum_of(commit, salt);
 	disk->sum = put64(commit->sum);
 	return 0;
@@ -140,7 +140,7 @@ static bool contents_make_sense(const struct commit *commit)
 	for (uint32_t i = 0; i < commit->deletion_count; i++) {
 		struct deletion deletion = commit_deletion(commit, i);
 
-		if (deletion.delete <= deletion.create || deletion.delete > commit->tid)
+		if (deletion.deleted <= deletion.create || deletion.deleted > commit->tid)
 			return false;
 	}
 	return true;
@@ -191,7 +191,7 @@ struct deletion commit_deletion(const struct commit *commit, uint32_t i)
 	const struct disk_deletion *disk = &logged(commit)[i];
 
 	return (struct deletion){get64(disk->object), get64(disk->key), get64(disk->create),
-	                         get64(disk->delete)};
+	                         get64(disk->deleted)};
 }
 
 void commit_note(struct volume *vol, const struct commit *commit)

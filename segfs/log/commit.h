@@ -29,7 +29,7 @@ struct disk_commit {
 };
 
 struct disk_deletion {
-	le64 object, key, create, delete;
+	le64 object, key, create, deleted;
 };
 
 _Static_assert(sizeof(struct disk_commit) == 128, "commit header size");
@@ -44,7 +44,7 @@ struct position {
 };
 
 struct deletion {
-	uint64_t object, key, create, delete;
+	uint64_t object, key, create, deleted;
 };
 
 struct commit {

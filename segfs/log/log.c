@@ -137,9 +137,9 @@ void log_mark(struct log *log, struct position *at)
 	seal(log);
 	*at = log->head;
 	at->sum = log->written.sum;
-	STAILQ_FOREACH(batch, &log->sealed, queue)
-	if (batch->commit.sequence == at->sequence)
-		batch->sum_wanted = &at->sum;
+	STAILQ_FOREACH (batch, &log->sealed, queue)
+		if (batch->commit.sequence == at->sequence)
+			batch->sum_wanted = &at->sum;
 }
 
 /* Makes the batches up to `sequence`, which are written, durable. Callers share flushes. */

@@ -17,7 +17,7 @@ void txn_free(struct txn *txn)
 static int add(struct txn *txn, struct put *put)
 {
 	put->record.create = txn->tid;
-	put->record.delete = 0;
+	put->record.deleted = 0;
 	txn->data_bytes += round_up(put->record.data_length, DATA_ALIGN);
 	return vec_push(&txn->puts, *put);
 }
@@ -55,7 +55,7 @@ int txn_delete(struct txn *txn, const struct record *record)
 {
 	struct record doomed = *record;
 
-	doomed.delete = txn->tid;
+	doomed.deleted = txn->tid;
 	return vec_push(&txn->deletes, doomed);
 }
 

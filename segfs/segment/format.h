@@ -108,7 +108,7 @@ struct disk_body {
 
 struct disk_record {
 	struct disk_body body;
-	le64 delete, sum;
+	le64 deleted, sum;
 };
 
 _Static_assert(sizeof(struct disk_pointer) == 28, "pointer size");

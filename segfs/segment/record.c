@@ -43,13 +43,13 @@ static uint64_t record_sum(const struct disk_record *disk, uint64_t salt, uint32
 void record_encode(const struct record *record, uint64_t salt, struct disk_record *disk)
 {
 	record_encode_body(record, &disk->body);
-	disk->delete = put64(record->delete);
+	disk->deleted = put64(record->deleted);
 	disk->sum = put64(record_sum(disk, salt, record->index));
 }
 
 bool record_decode(const struct disk_record *disk, uint64_t salt, struct record *record)
 {
-	record->delete = get64(disk->delete);
-	return record_decode_body(&disk->body, record) && record->delete < TID_LIMIT &&
+	record->deleted = get64(disk->deleted);
+	return record_decode_body(&disk->body, record) && record->deleted < TID_LIMIT &&
 	       checksum_matches(record_sum(disk, salt, record->index), get64(disk->sum));
 }

@@ -10,9 +10,9 @@
 
 struct record {
 	uint64_t object, key, create;
-	uint64_t delete; /* 0 while it lives */
-	uint64_t span;   /* by type: an extent's length, an entry's inode, a master's segment */
-	uint64_t serial; /* with index, where it lies */
+	uint64_t deleted; /* 0 while it lives */
+	uint64_t span;    /* by type: an extent's length, an entry's inode, a master's segment */
+	uint64_t serial;  /* with index, where it lies */
 	uint32_t index;
 	uint32_t data_offset, data_length, data_sum;
 	uint8_t type, flags, codec;
@@ -31,7 +31,7 @@ static inline uint64_t record_cost(const struct record *record)
 
 static inline bool record_visible(const struct record *record, uint64_t at)
 {
-	return record->create <= at && (!record->delete || at < record->delete);
+	return record->create <= at && (!record->deleted || at < record->deleted);
 }
 
 /* False for the records that only give the log its structure. */

@@ -32,7 +32,7 @@ static void apply(const struct stamp *stamp, uint64_t salt, struct disk_record *
 		record.type = RECORD_FORWARD;
 		record.span = stamp->value;
 	} else {
-		record.delete = stamp->value;
+		record.deleted = stamp->value;
 	}
 	record_encode(&record, salt, disk);
 }

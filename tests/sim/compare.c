@@ -302,7 +302,7 @@ void compare_past(struct segfs *fs, const struct model *model, struct rng *rng)
 	const struct state *state = &model->states[index];
 	uint64_t tid = state->tid;
 
-	if (index > 0 && rng_one_in(rng, 2))
+	if (index > 0 && state[-1].tid < tid && rng_one_in(rng, 2))
 		tid = rng_one_in(rng, 2) ? state->tid - 1 : rng_between(rng, state[-1].tid, tid);
 	compare_tid(fs, model, tid, tid);
 }

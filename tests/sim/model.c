@@ -5,8 +5,7 @@
 #include <string.h>
 #include <sys/param.h>
 
-#include "tests/support/check.h"
-#include "tests/support/rng.h"
+#include "tests/support/fixture.h"
 
 struct allocation {
 	struct allocation *next;
@@ -54,6 +53,30 @@ void model_commit(struct model *model, uint64_t first_tid, uint64_t tid)
 	model->draft.first_tid = first_tid;
 	model->draft.tid = tid;
 	model->states[model->count++] = model->draft;
+}
+
+static bool nodes_equal(const struct node *a, const struct node *b)
+{
+	struct node plain;
+
+	if (a == b || !a || !b)
+		return a == b;
+	memcpy(&plain, b, sizeof(plain));
+	plain.pieces = a->pieces;
+	plain.st.mtime = a->st.mtime;
+	plain.st.ctime = a->st.ctime;
+	return time_equal(a->st.mtime, b->st.mtime) && time_equal(a->st.ctime, b->st.ctime) &&
+	       !memcmp(a, &plain, sizeof(plain)) &&
+	       (!a->piece_count ||
+	        !memcmp(a->pieces, b->pieces, a->piece_count * sizeof(*a->pieces)));
+}
+
+bool model_draft_is_unchanged(const struct model *model)
+{
+	for (unsigned slot = 0; slot < SLOTS; slot++)
+		if (!nodes_equal(model->draft.node[slot], model_newest(model)->node[slot]))
+			return false;
+	return true;
 }
 
 void model_rewind(struct model *model, size_t count)

@@ -63,6 +63,8 @@ void model_free(struct model *model);
 
 /* Makes the draft the newest state. */
 void model_commit(struct model *model, uint64_t first_tid, uint64_t tid);
+/* Whether the draft says what the newest state does, as after truncating to the same size. */
+bool model_draft_is_unchanged(const struct model *model);
 /* Forgets all but the first `count` states. */
 void model_rewind(struct model *model, size_t count);
 struct state *model_newest(const struct model *model);

@@ -158,8 +158,7 @@ static void perform(struct workload *work, const struct operation *operation)
 		model_commit(&work->model, first_tid, tid);
 	} else {
 		/* Without a TID nothing can have changed. */
-		CHECK_OK(memcmp(&work->model.draft, model_newest(&work->model),
-		                sizeof(struct state)));
+		CHECK(model_draft_is_unchanged(&work->model));
 	}
 }
 

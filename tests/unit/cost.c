@@ -43,11 +43,12 @@ FS_TEST(a_small_overwrite_reads_nothing_and_writes_about_its_size)
 {
 	uint64_t file = make_cold_file(f);
 
-	write_pattern(f->fs, file, 2, MIB + 5000, 4 * KIB);
+	for (uint64_t i = 0; i < 50; i++)
+		write_pattern(f->fs, file, 2, i * 150 * KIB + 5000, 4 * KIB);
 	sync_tid(f->fs);
 	CHECK_EQ(f->dev->counts.reads, 0);
-	CHECK_LE(4 * KIB, f->dev->counts.written_bytes);
-	CHECK_LE(f->dev->counts.written_bytes, 6 * KIB);
+	CHECK_LE(4 * KIB, f->dev->counts.written_bytes / 50);
+	CHECK_LE(f->dev->counts.written_bytes / 50, 5 * KIB);
 }
 
 FS_TEST(a_small_read_of_an_uncompressed_extent_reads_little)
@@ -55,10 +56,12 @@ FS_TEST(a_small_read_of_an_uncompressed_extent_reads_little)
 	uint64_t file = make_cold_file(f);
 
 	for (uint64_t offset = 0; offset < 7 * MIB; offset += 500 * KIB) {
+		/* The first read from a segment checks its header. */
+		check_pattern(f->fs, NOW, file, 1, offset, 1);
 		memdev_reset_counts(f->dev);
 		check_pattern(f->fs, NOW, file, 1, offset, 4 * KIB);
 		CHECK_LE(4 * KIB, f->dev->counts.read_bytes);
-		CHECK_LE(f->dev->counts.read_bytes, 12 * KIB);
+		CHECK_LE(f->dev->counts.read_bytes, 5 * KIB);
 	}
 }
 
@@ -79,9 +82,11 @@ static void make_many_files(struct segfs *fs, uint64_t count)
 FS_TEST_WITH(mounting_reads_only_what_follows_the_checkpoint, .size = 256 * MIB,
              .segment_size = 4 * MIB)
 {
+	uint64_t when_empty = f->dev->counts.read_bytes;
+
 	make_many_files(f->fs, 20000);
 	fixture_remount(f);
-	CHECK_LE(f->dev->counts.read_bytes, 512 * KIB);
+	CHECK_LE(f->dev->counts.read_bytes, when_empty + 128 * KIB);
 	write_pattern(f->fs, make_file(f->fs, ROOT, "late"), 1, 0, 100 * KIB);
 	sync_tid(f->fs);
 	fixture_crash(f);
