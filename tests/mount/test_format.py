@@ -1,0 +1,216 @@
+"""docs/format.md is true: reader.py, which follows it, sees what a mount sees."""
+import os
+import stat
+import struct
+import uuid
+
+import reader
+from harness import ALICE, KIB, MIB, STAFF, Case, file_hash, noise
+
+TEXT = b"".join(b"line %d of a file that compresses\n" % i for i in range(12000))
+
+
+def files_under(root):
+    """As reader.View.files() gives them."""
+    found = {}
+    for path in [root, *root.rglob("*")]:
+        st, body = path.lstat(), None
+        if stat.S_ISREG(st.st_mode):
+            body = file_hash(path)
+        elif stat.S_ISLNK(st.st_mode):
+            body = os.readlink(path)
+        xattrs = {name: os.getxattr(path, name, follow_symlinks=False)
+                  for name in os.listxattr(path, follow_symlinks=False)}
+        found[str(path.relative_to(root))] = (
+            st.st_ino, st.st_mode, st.st_nlink, st.st_uid, st.st_gid, st.st_rdev, st.st_size,
+            st.st_atime_ns, st.st_mtime_ns, st.st_ctime_ns, body, xattrs)
+    return found
+
+
+class Format(Case):
+    def patch(self, path, offset, data):
+        with self.opened(path, os.O_WRONLY) as fd:
+            os.pwrite(fd, data, offset)
+            os.fsync(fd)
+
+    def punch(self, name, offset, length):
+        self.command("fallocate", "-p", "-o", str(offset), "-l", str(length), self.mnt / name)
+
+    def populate(self):
+        mnt = self.mnt
+        (mnt / "dir/many").mkdir(parents=True)
+        for i in range(300):
+            (mnt / f"dir/many/{i}").write_bytes(TEXT[:i * 17])
+        (mnt / "text").write_bytes(TEXT)
+        (mnt / "noise").write_bytes(noise(3 * MIB + 5))
+        (mnt / os.fsdecode(b"\xff" * 255)).write_bytes(noise(4097))
+        os.link(mnt / "text", mnt / "dir/link")
+        os.symlink("text", mnt / "short")
+        os.symlink("x" * 4095, mnt / "long")
+        os.mkfifo(mnt / "fifo")
+        os.utime(mnt / "fifo", ns=(-5 * 10**9 + 1, 7 * 10**9 + 2))
+        if os.geteuid() == 0:
+            os.mknod(mnt / "device", stat.S_IFCHR | 0o600, os.makedev(300, 70000))
+            os.chown(mnt / "device", ALICE, STAFF)
+        for name, value in (("empty", b""), ("small", b"red"), ("large", noise(20000))):
+            os.setxattr(mnt / "text", f"user.{name}", value)
+        with open(mnt / "sparse", "wb", buffering=0) as file:
+            for i in range(800):
+                os.pwrite(file.fileno(), b"island %d" % i, i * 8 * KIB)
+
+    def change(self):
+        mnt = self.mnt
+        self.patch(mnt / "text", 10000, b"over a compressed extent")
+        self.patch(mnt / "noise", 200000, noise(9000, seed=1))
+        self.punch("noise", 300001, 5000)
+        self.punch("sparse", 70000, 6 * MIB)  # too many extents for one transaction
+        os.truncate(mnt / "noise", 2 * MIB + 77)
+        os.truncate(mnt / "noise", 3 * MIB)
+        os.setxattr(mnt / "text", "user.small", b"green")
+        os.removexattr(mnt / "text", "user.empty")
+        os.rename(mnt / "dir/many/7", mnt / "short")
+        for i in range(100, 250):
+            (mnt / f"dir/many/{i}").unlink()
+
+    def begin(self, codec="lz4"):
+        """Returns a TID at which the volume is populated."""
+        self.mkfs("--segment-size", "1M", "--compress", codec, "--label", "a label", size="48M")
+        self.mount()
+        self.populate()
+        tid = int(self.segfs("sync", self.mnt), 16)
+        self.umount()
+        return tid
+
+    def build(self, codec="lz4"):
+        tid = self.begin(codec)
+        self.mount()
+        self.change()
+        self.umount()
+        return tid
+
+    def volume(self):
+        return reader.Volume(self.enterContext(open(self.image, "rb")))
+
+    def agree(self, *sources, at=None):
+        """Each source of records must show what a new mount does, which is returned."""
+        self.mount("-o", f"at={at:#x}" if at else "ro")
+        expected = files_under(self.mnt)
+        self.umount()
+        volume = self.volume()
+        for source in sources:
+            found = reader.View(volume, getattr(volume, source)(), at or reader.ONES).files()
+            self.assertEqual(sorted(found), sorted(expected), source)
+            for path in expected:
+                self.assertEqual(found[path], expected[path], f"{source}: {path!r}")
+        return expected
+
+    def check_codec(self, name, number):
+        before = self.build(name)
+        volume = self.volume()
+        records = volume.from_tables()
+        view = reader.View(volume, records)
+        self.assertEqual(view.only(reader.ROOT + 3, reader.LOCAL).span, number)
+        self.assertEqual({r.codec for r in records if r.type == reader.EXTENT}, {0, number})
+        self.assertEqual({r.type for r in records}, {8, 9, *range(16, 24), 64, 96})
+        self.assertGreater(len(volume.logs()), 3)
+        trimmed = next(r.create for r in records
+                       if r.type == reader.INODE and view.inode(r).trim_tid)
+        now, past, _ = (self.agree("from_tables", "from_commits", "from_checkpoint", at=at)
+                        for at in (None, before, trimmed))
+        self.assertEqual(len(past) - len(now), 151)
+
+    def test_uncompressed(self):
+        self.check_codec("none", 0)
+
+    def test_lz4(self):
+        self.check_codec("lz4", 1)
+
+    def test_zstd(self):
+        self.check_codec("zstd", 2)
+
+    def crash_after_changes(self):
+        before = self.begin()
+        daemon = self.mount_in_front()
+        self.change()
+        self.segfs("sync", self.mnt)
+        (self.mnt / "last").write_bytes(b"the last write")
+        self.segfs("sync", self.mnt)
+        self.kill(daemon)
+        return before
+
+    def test_commits_after_the_checkpoint(self):
+        before = self.crash_after_changes()
+        volume = self.volume()
+        self.assertTrue(volume.commits(reader.Position.parse(volume.checkpoint().position)))
+        self.assertIn("last", self.agree("from_commits", "from_checkpoint"))
+        self.agree("from_commits", "from_checkpoint", at=before)
+
+    def test_a_torn_commit_is_dropped(self):
+        self.crash_after_changes()
+        volume = self.volume()
+        commits = volume.commits()
+        torn, extent = [(commit, r) for commit in commits for r in reader.records_of(commit)
+                        if r.type == reader.EXTENT][-1]
+        self.patch(self.image, volume.place(extent.serial, extent.offset), b"T")
+        # The timer may have confirmed it, which a power cut at that moment would have prevented.
+        for later in (c.record for c in commits if c.sequence > torn.sequence):
+            self.patch(self.image, volume.place(later.serial, MIB - 64 * (later.index + 1)),
+                       bytes(64))
+        self.assertEqual(volume.commits()[-1].sequence, torn.sequence - 1)
+        self.agree("from_commits", "from_checkpoint")
+
+    def test_shuffled_segments_and_a_lost_header(self):
+        self.build()
+        expected = self.agree()
+        raw = self.image.read_bytes()
+        slots = [raw[at:at + MIB] for at in range(0, len(raw), MIB)]
+        slots[0] = bytes(8192) + slots[0][8192:]
+        self.image.write_bytes(b"".join(reversed(slots)))
+        self.assertIsNone(self.volume().segments[1].header)
+        self.assertEqual(self.agree("from_tables", "from_commits", "from_checkpoint"), expected)
+
+    def test_headers_and_inventory(self):
+        self.build()
+        volume, info = self.volume(), self.info(self.image)
+        self.assertEqual((str(uuid.UUID(bytes=volume.uuid)), volume.label.decode()),
+                         (info["uuid"], info["label"]))
+        listed = [entry for entry in volume.inventory() if entry.kind == reader.LOG]
+        self.assertCountEqual([entry.serial for entry in listed], volume.logs())
+        for entry in listed:
+            header, table = volume.segments[entry.serial].header, list(volume.table(entry.serial))
+            self.assertEqual((entry.slot, entry.id, entry.sealed),
+                             (header.slot, header.id, not header.flags & 1))
+            files = [r for r in table if r.type >= reader.INODE]
+            tids = [tid for r in files for tid in (r.create, r.deleted) if tid]
+            for told in (entry, header):
+                self.assertEqual((told.append, told.records, told.first_tid, told.last_tid),
+                                 (table[-1].offset + table[-1].length, len(table) + 1,
+                                  min(tids, default=0), max(tids, default=0)))
+            for deleted, counted in ((False, entry.live), (True, entry.history)):
+                self.assertEqual(counted, sum(112 + (r.length + 31 & ~31) for r in files
+                                              if bool(r.deleted) == deleted))
+            logged = reader.array("IQ", header.deletions, 0, header.deletion_count)
+            self.assertEqual({pair for pair in logged if pair[1] > header.floor},
+                             {(r.index, r.deleted) for r in files if r.deleted > header.floor})
+
+    def test_trees_and_masters(self):
+        self.build()
+        volume = self.volume()
+        records = sorted(volume.from_tables(), key=lambda r: r.create)
+        moved = {r.object: r for r in records if r.key == reader.MOVED_MASTER}
+        indexed = dict(volume.indexed())
+        self.assertEqual(set(indexed), {r for r in records
+                                        if r.key != reader.MOVED_MASTER or r == moved[r.object]})
+        for r, data in indexed.items():
+            self.assertEqual(data, b"" if r.type == reader.EXTENT else volume.payload(r)[:512])
+        names = [(r, struct.pack("<2Q", r.object, r.key)) for r in records
+                 if r.type == reader.ENTRY]
+        self.assertEqual(list(volume.tree(2)), sorted(
+            ((r.span, r.create ^ reader.ONES, reader.h(value)), value) for r, value in names))
+        self.assertEqual({r.object: r.span for r in records if r.type == reader.FORWARD},
+                         {ino: volume.segments[r.serial].id for ino, r in moved.items()})
+        ranges = {ino: reader.array("2I", volume.payload(r), 0, 32) for ino, r in moved.items()}
+        for r in records:
+            here, home = volume.segments[r.serial].id, r.object >> 39
+            self.assertTrue(any(first <= here <= last
+                                for first, last in ranges.get(r.object, [(home, home)])), r)
