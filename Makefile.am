@@ -7,7 +7,8 @@ check_LTLIBRARIES =
 noinst_LTLIBRARIES =
 dist_man_MANS =
 CLEANFILES =
-EXTRA_DIST = LICENSE tools/install-packages tools/packages.txt
+EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md \
+	tools/install-packages tools/packages.txt
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	$(LZ4_CFLAGS) $(ZSTD_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(BLKID_CFLAGS) \
