@@ -1,6 +1,7 @@
 """Killed daemons and full disks lose nothing that was acknowledged."""
 import contextlib
 import errno
+import mmap
 import os
 import random
 import subprocess
@@ -10,11 +11,14 @@ from harness import MIB, Case, needs_root, noise
 
 ROUNDS = 6
 
+# SQLite commits by unlinking its journal and syncing the directory, but reports success if it
+# cannot open the directory. So its word counts only if the daemon outlived it. statfs tells
+# that, and syncs nothing.
 SQLITE_WRITER = """
 i=$1
 while sqlite3 -bail mnt/db "pragma journal_mode=$2; pragma synchronous=extra; begin;
         insert into log values ($i, randomblob(30000));
-        update total set rows = rows + 1; commit;" >/dev/null; do
+        update total set rows = rows + 1; commit;" >/dev/null && stat -f mnt >/dev/null; do
     echo $i
     i=$((i + 1))
 done
@@ -98,7 +102,8 @@ class Killed(Case):
 
         ways = [(0, os.fsync), (0, os.fdatasync), (0, sync_directory),
                 (0, lambda fd: self.segfs("sync", self.mnt)),
-                (os.O_SYNC, lambda fd: None), (os.O_DSYNC, lambda fd: None)]
+                (os.O_SYNC, lambda fd: None), (os.O_DSYNC, lambda fd: None),
+                (os.O_SYNC | os.O_DIRECT, lambda fd: None)]
         for seed, (flags, sync) in enumerate(ways):
             path = self.mnt / str(seed)
             fd = os.open(path, os.O_WRONLY | os.O_CREAT | flags)
@@ -108,6 +113,16 @@ class Killed(Case):
             with self.assertRaises(OSError):
                 os.close(fd)
             self.assert_bytes(path.read_bytes(), noise(100000, seed))
+
+    def test_msync(self):
+        (self.mnt / "file").write_bytes(bytes(100000))
+        with self.opened(self.mnt / "file", os.O_RDWR) as fd:
+            view = mmap.mmap(fd, 0)
+        with view:
+            view[:] = noise(100000)
+            view.flush()
+            self.crash()
+        self.assert_bytes((self.mnt / "file").read_bytes(), noise(100000))
 
     def test_dirsync(self):
         self.umount()
