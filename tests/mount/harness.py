@@ -26,6 +26,7 @@ TOP = Path(__file__).resolve().parents[2]
 
 CLONE_NEWNS = 0x20000
 MNT_FORCE, MNT_DETACH = 1, 2
+KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 LIBC = ctypes.CDLL(None, use_errno=True)
 
 needs_root = unittest.skipUnless(os.geteuid() == 0, "needs root")
@@ -37,6 +38,10 @@ def libc(name, *args):
     if result == -1:
         raise OSError(ctypes.get_errno(), f"{name}: {os.strerror(ctypes.get_errno())}")
     return result
+
+
+def fallocate(fd, mode, offset, length):
+    libc("fallocate64", fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length))
 
 
 def noise(size, seed=0):

@@ -6,16 +6,14 @@ import fcntl
 import mmap
 import os
 import random
+import struct
+import subprocess
 import time
 
-from harness import GIB, KIB, MIB, Mounted, libc, needs_root, noise
+from harness import (COLLAPSE_RANGE, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, ZERO_RANGE, Mounted,
+                     fallocate, libc, needs_root, noise)
 
-KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 CREATE = os.O_RDWR | os.O_CREAT
-
-
-def fallocate(fd, mode, offset, length):
-    libc("fallocate64", fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length))
 
 
 def scribble(path, seed, steps):
@@ -94,6 +92,31 @@ class Contents(Mounted):
                 check(fd)
                 self.assertEqual(os.fstat(fd).st_blocks * 512, 12 * KIB)
 
+    def test_cached_data_is_not_taken_for_a_hole(self):
+        """tar --sparse archives zeros for a file that has a size and no blocks."""
+        # Starting a process would close a copy of our descriptor, which writes the cache back.
+        tar = self.start("sh", "-c", "echo; read go; tar -S -C mnt -cf file.tar file",
+                         stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        tar.stdout.readline()
+        with self.opened(self.file, CREATE) as fd:
+            os.write(fd, b"x" * 100000)
+            tar.communicate("\n")
+        self.assertEqual(tar.returncode, 0)
+        self.assert_bytes(self.command("tar", "-xOf", "file.tar").stdout, "x" * 100000)
+
+    def test_blocks_of_a_file_that_stays_open(self):
+        self.file.touch()
+        os.truncate(self.file, MIB)
+        self.remount()
+        self.assertEqual(self.file.stat().st_blocks, 0)
+        with self.opened(self.file, os.O_RDWR) as fd, mmap.mmap(fd, 0) as view:
+            view[:] = noise(MIB)
+            self.assertGreater(self.file.stat().st_blocks, 0)
+            view.flush()
+            self.wait_until(lambda: self.file.stat().st_blocks * 512 == MIB)
+            os.ftruncate(fd, 0)
+        self.wait_until(lambda: self.file.stat().st_blocks == 0)
+
     def test_fallocate(self):
         with self.opened(self.file, CREATE) as fd:
             os.write(fd, b"x" * 12288)
@@ -150,6 +173,22 @@ class Contents(Mounted):
                     finally:
                         os._exit(1)
                 self.assertEqual(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), status)
+
+    def test_locks_follow_the_file_and_end_with_it(self):
+        def lock_description(file):
+            whole = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+            fcntl.fcntl(file, fcntl.F_OFD_SETLK, whole)
+
+        self.file.touch()
+        os.link(self.file, self.mnt / "link")
+        self.remount()
+        for lock in (lock_description, lambda f: fcntl.flock(f, fcntl.LOCK_EX | fcntl.LOCK_NB)):
+            with open(self.mnt / "link", "w") as second:
+                with open(self.file, "w") as first:
+                    lock(first)
+                    with self.fails_with(errno.EAGAIN):
+                        lock(second)
+                lock(second)
 
     def test_statfs(self):
         before = os.statvfs(self.mnt)

@@ -1,11 +1,12 @@
 """Permissions for other users, and mounts by them."""
 import errno
+import mmap
 import os
 import shutil
 import stat
 
-from harness import (ALICE, BOB, NOBODY, STAFF, Case, Mounted, as_user, libc, mount_table,
-                     needs_root)
+from harness import (ALICE, BOB, KEEP_SIZE, NOBODY, PUNCH_HOLE, STAFF, Case, Mounted, as_user,
+                     fallocate, libc, mount_table, needs_root)
 
 
 def mode(path):
@@ -15,6 +16,14 @@ def mode(path):
 def append(path):
     with open(path, "a") as file:
         file.write("more")
+
+
+def write_directly(path):
+    os.write(os.open(path, os.O_WRONLY | os.O_DIRECT), mmap.mmap(-1, 4096))
+
+
+def allocate(path, how=0):
+    fallocate(os.open(path, os.O_WRONLY), how, 0, 4096)
 
 
 @needs_root
@@ -62,6 +71,9 @@ class Permissions(Mounted):
             "write": lambda path: as_user(ALICE, append, path),
             "truncate": lambda path: as_user(ALICE, os.truncate, path, 1),
             "open": lambda path: as_user(ALICE, path.write_text, ""),
+            "direct": lambda path: as_user(ALICE, write_directly, path),
+            "allocate": lambda path: as_user(ALICE, allocate, path),
+            "punch": lambda path: as_user(ALICE, allocate, path, PUNCH_HOLE | KEEP_SIZE),
             "chown": lambda path: os.chown(path, BOB, BOB),
         }
         for name in (*changes, "untouched"):
@@ -76,6 +88,35 @@ class Permissions(Mounted):
                                  (name, 0o777, []))
             self.assertEqual(mode(self.mnt / "untouched"), 0o6777)
             self.assertIn("cap_net_raw=ep", self.command("getcap", self.mnt / "untouched").stdout)
+
+    def test_outsider_clears_setgid_that_the_group_cannot_execute(self):
+        changes = (append, write_directly, allocate, lambda path: os.truncate(path, 1),
+                   lambda path: os.chown(path, -1, ALICE))
+        cases = [(change, before, groups, after) for change in changes
+                 for before in (0o2767, 0o6767)
+                 for groups, after in (([], 0o767), ([STAFF], 0o2767))]
+        cases += [(change, 0o6767, [], 0o6767) for change in (
+            os.utime, lambda path: os.link(path, self.mnt / "link"),
+            lambda path: os.setxattr(path, "user.a", b""))]
+        for i, (change, before, groups, _) in enumerate(cases):
+            path = self.mnt / str(i)
+            path.write_text("program")
+            os.chown(path, ALICE, STAFF)
+            path.chmod(before)
+            as_user(ALICE, change, path, groups=groups)
+        for _ in self.now_and_after_remount():
+            self.assertEqual([mode(self.mnt / str(i)) for i in range(len(cases))],
+                             [after for *_, after in cases])
+
+    def test_capabilities_take_effect(self):
+        secret = self.dir / "secret"
+        secret.write_text("read")
+        secret.chmod(0o600)
+        shutil.copy(shutil.which("cat"), self.file)
+        self.assertEqual(self.command(self.file, secret, user=ALICE, check=False).returncode, 1)
+        self.command("setcap", "cap_dac_override+ep", self.file)
+        for _ in self.now_and_after_remount():
+            self.assertEqual(self.command(self.file, secret, user=ALICE).stdout, "read")
 
     def test_setgid_directory(self):
         os.chown(self.mnt, 0, STAFF)

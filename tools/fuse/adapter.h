@@ -5,7 +5,8 @@
  * 2. On a writable mount each lookup that the kernel counts is one engine hold.
  * 3. Every change comes through this mount, so the kernel may cache without limit.
  * 4. The kernel checks permissions, keeps file locks, and clears setuid bits and capabilities.
- * 5. With the writeback cache the kernel owns a regular file's size and times.
+ *    It leaves us some cases of setgid.
+ * 5. With the writeback cache the kernel owns a regular file's size and times, but not its blocks.
  *
  * Nothing in struct adapter changes once requests flow, but for the parts with their own lock.
  */
@@ -62,8 +63,10 @@ static inline void reply_status(fuse_req_t req, int64_t rc)
 }
 
 /* inodes.c */
-struct fuse_entry_param adapter_entry(const struct adapter *adapter, const struct segfs_stat *st);
+struct fuse_entry_param adapter_entry(struct adapter *adapter, const struct segfs_stat *st);
 void adapter_drop_holds(struct adapter *adapter, uint64_t ino, uint64_t holds);
+/* Whether the inode is setgid, and the caller neither root nor in its group. */
+bool caller_loses_setgid(fuse_req_t req, const struct segfs_stat *st);
 void op_forget(fuse_req_t req, fuse_ino_t node, uint64_t lookups);
 void op_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets);
 void op_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file);

@@ -56,12 +56,21 @@ int adapter_fetch_all(struct adapter *adapter)
 	return first;
 }
 
+/* Makes the kernel ask for the attributes again. Never blocks. */
+static void expire_attributes(struct adapter *adapter, uint64_t ino)
+{
+	(void)fuse_lowlevel_notify_inval_inode(adapter->session, node_of(ino), -1, 0);
+}
+
 void op_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	bool writes = (file->flags & O_ACCMODE) != O_RDONLY;
 	int rc = adapter_open_handle(adapter, ino_of(node), writes, file);
 
+	/* A file that is open for writing has another count of blocks: see adapter_entry(). */
+	if (!rc && writes)
+		expire_attributes(adapter, ino_of(node));
 	if (rc)
 		reply_status(req, rc);
 	else if (fuse_reply_open(req, file))
@@ -94,7 +103,7 @@ void op_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
 static void refuse_write(struct adapter *adapter, uint64_t ino, int rc)
 {
 	writers_set_error(&adapter->writers, ino, rc);
-	(void)fuse_lowlevel_notify_inval_inode(adapter->session, node_of(ino), -1, 0);
+	expire_attributes(adapter, ino);
 }
 
 void op_write(fuse_req_t req, fuse_ino_t node, const char *buf, size_t size, off_t offset,

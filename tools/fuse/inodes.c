@@ -1,7 +1,10 @@
 /* Attributes, and the kernel's references to inodes. */
 #include "tools/fuse/adapter.h"
 
+#include <stdlib.h>
+
 #define SECTORS_PER_BLOCK (ADAPTER_BLOCK_SIZE / 512)
+#define WRITTEN_FILE_CACHE_SECONDS 1.0
 
 static struct timespec to_timespec(struct segfs_time time)
 {
@@ -33,15 +36,26 @@ static struct stat to_stat(const struct segfs_stat *st)
 	};
 }
 
-struct fuse_entry_param adapter_entry(const struct adapter *adapter, const struct segfs_stat *st)
+struct fuse_entry_param adapter_entry(struct adapter *adapter, const struct segfs_stat *st)
 {
-	return (struct fuse_entry_param){
+	struct fuse_entry_param entry = {
 		.ino = node_of(st->ino),
 		.generation = st->ino == SEGFS_ROOT ? 0 : adapter->generation,
 		.attr = to_stat(st),
 		.attr_timeout = ADAPTER_CACHE_SECONDS,
 		.entry_timeout = ADAPTER_CACHE_SECONDS,
 	};
+
+	/*
+	 * The kernel does not count the blocks that it caches, and keeps our count until the file
+	 * is closed. tar --sparse takes a file without blocks for one hole, and would archive
+	 * zeros.
+	 */
+	if (S_ISREG(st->mode) && writers_has(&adapter->writers, st->ino)) {
+		entry.attr.st_blocks += !entry.attr.st_blocks;
+		entry.attr_timeout = WRITTEN_FILE_CACHE_SECONDS;
+	}
+	return entry;
 }
 
 void adapter_drop_holds(struct adapter *adapter, uint64_t ino, uint64_t holds)
@@ -66,14 +80,14 @@ void op_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forg
 
 static void reply_attr(fuse_req_t req, int rc, const struct segfs_stat *st)
 {
-	struct stat attr;
+	struct fuse_entry_param entry;
 
 	if (rc) {
 		reply_status(req, rc);
 		return;
 	}
-	attr = to_stat(st);
-	fuse_reply_attr(req, &attr, ADAPTER_CACHE_SECONDS);
+	entry = adapter_entry(adapter_of(req), st);
+	fuse_reply_attr(req, &entry.attr, entry.attr_timeout);
 }
 
 void op_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
@@ -90,11 +104,63 @@ void op_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 	reply_attr(req, rc, &st);
 }
 
+/* If the caller's groups cannot be read, it is in none. */
+static bool caller_in_group(fuse_req_t req, gid_t gid)
+{
+	bool member = false;
+	int room, count;
+	gid_t *groups;
+
+	if (fuse_req_ctx(req)->gid == gid)
+		return true;
+	room = fuse_req_getgroups(req, 0, NULL);
+	groups = room > 0 ? calloc((size_t)room, sizeof(*groups)) : NULL;
+	if (!groups)
+		return false;
+	count = fuse_req_getgroups(req, room, groups);
+	for (int i = 0; i < count && i < room; i++)
+		member |= groups[i] == gid;
+	free(groups);
+	return member;
+}
+
+bool caller_loses_setgid(fuse_req_t req, const struct segfs_stat *st)
+{
+	return (st->mode & S_ISGID) && fuse_req_ctx(req)->uid != 0 &&
+	       !caller_in_group(req, st->gid);
+}
+
+/*
+ * An outsider to a file's group who writes, truncates or chowns it clears setgid. FUSE sees to that
+ * only if the group may execute. Before a write it sends a request that sets nothing, or that only
+ * clears setuid.
+ */
+static int add_setgid_clearing(fuse_req_t req, uint64_t ino, unsigned *mask,
+                               struct segfs_stat *values)
+{
+	const unsigned clearing = SEGFS_SET_SIZE | SEGFS_SET_UID | SEGFS_SET_GID;
+	struct segfs_stat st;
+	uint32_t mode;
+	int rc;
+
+	if (!(*mask & clearing) && (*mask & (SEGFS_SET_ATIME | SEGFS_SET_MTIME)))
+		return 0;
+	rc = segfs_getattr(adapter_of(req)->fs, SEGFS_NOW, ino, 0, &st);
+	if (rc || S_ISDIR(st.mode) || !caller_loses_setgid(req, &st))
+		return rc;
+	mode = st.mode & ALLPERMS & ~(uint32_t)S_ISUID;
+	if (!(*mask & SEGFS_SET_MODE) || values->mode == mode) {
+		values->mode = mode & ~(uint32_t)S_ISGID;
+		*mask |= SEGFS_SET_MODE;
+	}
+	return 0;
+}
+
 void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
                 struct fuse_file_info *file)
 {
 	/* The kernel fills in the times also when it means "now". */
-	const struct segfs_stat values = {
+	struct segfs_stat values = {
 		.mode = attr->st_mode & ALLPERMS,
 		.uid = attr->st_uid,
 		.gid = attr->st_gid,
@@ -105,6 +171,7 @@ void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
 	};
 	struct segfs_stat st;
 	unsigned mask = 0;
+	int rc = 0;
 
 	(void)file;
 	mask |= to_set & FUSE_SET_ATTR_MODE ? SEGFS_SET_MODE : 0;
@@ -114,7 +181,11 @@ void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
 	mask |= to_set & FUSE_SET_ATTR_ATIME ? SEGFS_SET_ATIME : 0;
 	mask |= to_set & FUSE_SET_ATTR_MTIME ? SEGFS_SET_MTIME : 0;
 	mask |= to_set & FUSE_SET_ATTR_CTIME ? SEGFS_SET_CTIME : 0;
-	reply_attr(req, segfs_setattr(adapter_of(req)->fs, ino_of(node), mask, &values, &st), &st);
+	if (fuse_req_ctx(req)->uid != 0)
+		rc = add_setgid_clearing(req, ino_of(node), &mask, &values);
+	if (!rc)
+		rc = segfs_setattr(adapter_of(req)->fs, ino_of(node), mask, &values, &st);
+	reply_attr(req, rc, &st);
 }
 
 void op_readlink(fuse_req_t req, fuse_ino_t node)

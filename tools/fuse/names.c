@@ -130,9 +130,9 @@ void op_create(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode,
 		reply_status(req, rc);
 		return;
 	}
-	entry = adapter_entry(adapter, &st);
 	/* Even a read-only handle has changed the file, by creating it. */
 	rc = adapter_open_handle(adapter, st.ino, true, file);
+	entry = adapter_entry(adapter, &st);
 	if (rc) {
 		adapter_drop_holds(adapter, st.ino, 1);
 		reply_status(req, rc);

@@ -32,34 +32,13 @@ static int check_name(const char *name)
 	return is_acl(name) ? 0 : -EOPNOTSUPP;
 }
 
-/* If the caller's groups cannot be read, it is in none. */
-static bool caller_in_group(fuse_req_t req, gid_t gid)
-{
-	bool member = false;
-	int room, count;
-	gid_t *groups;
-
-	if (fuse_req_ctx(req)->gid == gid)
-		return true;
-	room = fuse_req_getgroups(req, 0, NULL);
-	groups = room > 0 ? calloc((size_t)room, sizeof(*groups)) : NULL;
-	if (!groups)
-		return false;
-	count = fuse_req_getgroups(req, room, groups);
-	for (int i = 0; i < count && i < room; i++)
-		member |= groups[i] == gid;
-	free(groups);
-	return member;
-}
-
 /* An access ACL sets the mode, so as with chmod(2) an outsider to the group loses setgid. */
 static int add_acl_flags(fuse_req_t req, uint64_t ino, unsigned *flags)
 {
 	struct segfs_stat st;
 	int rc = segfs_getattr(adapter_of(req)->fs, SEGFS_NOW, ino, 0, &st);
 
-	if (!rc && (st.mode & S_ISGID) && fuse_req_ctx(req)->uid != 0 &&
-	    !caller_in_group(req, st.gid))
+	if (!rc && caller_loses_setgid(req, &st))
 		*flags |= SEGFS_XATTR_CLEAR_SETGID;
 	return rc;
 }
