@@ -1,4 +1,4 @@
-# The engine, from its lowest layer up.
+# The engine's layers, lowest first. Each calls only those before it.
 ENGINE_SOURCES = segfs/segfs.h
 
 ENGINE_SOURCES += \
@@ -31,8 +31,10 @@ ENGINE_SOURCES += \
 	segfs/log/commit.c segfs/log/commit.h \
 	segfs/log/log.c segfs/log/log.h \
 	segfs/log/recover.c segfs/log/recover.h \
+	segfs/log/trace.c segfs/log/trace.h \
 	segfs/log/txn.c segfs/log/txn.h \
-	segfs/log/validate.c segfs/log/validate.h
+	segfs/log/validate.c segfs/log/validate.h \
+	segfs/log/walk.c segfs/log/walk.h
 
 ENGINE_SOURCES += \
 	segfs/index/apply.c \
@@ -44,6 +46,7 @@ ENGINE_SOURCES += \
 	segfs/index/manifest.c segfs/index/manifest.h \
 	segfs/index/page.c segfs/index/page.h \
 	segfs/index/replay.c segfs/index/replay.h \
+	segfs/index/scan.c segfs/index/scan.h \
 	segfs/index/store.c segfs/index/store.h \
 	segfs/index/tree.c segfs/index/tree.h \
 	segfs/index/writeout.c segfs/index/writeout.h
@@ -55,10 +58,13 @@ ENGINE_SOURCES += \
 	segfs/object/gather.c segfs/object/gather.h \
 	segfs/object/inode.c segfs/object/inode.h \
 	segfs/object/keys.h \
+	segfs/object/loss.c segfs/object/loss.h \
 	segfs/object/master.c segfs/object/master.h \
 	segfs/object/merge.c segfs/object/merge.h \
 	segfs/object/named.c segfs/object/named.h \
+	segfs/object/noindex.c segfs/object/noindex.h \
 	segfs/object/op.c segfs/object/op.h \
+	segfs/object/path.c segfs/object/path.h \
 	segfs/object/settings.c segfs/object/settings.h \
 	segfs/object/space.c segfs/object/space.h \
 	segfs/object/sweep.c segfs/object/sweep.h \
@@ -75,9 +81,27 @@ ENGINE_SOURCES += \
 	segfs/fs/mkfs.c \
 	segfs/fs/names.c \
 	segfs/fs/open.c \
+	segfs/fs/path.c \
 	segfs/fs/place.c segfs/fs/place.h \
 	segfs/fs/read.c \
 	segfs/fs/rename.c \
 	segfs/fs/workers.c \
 	segfs/fs/write.c \
 	segfs/fs/xattr.c
+
+ENGINE_SOURCES += \
+	segfs/check/census.c \
+	segfs/check/check.c \
+	segfs/check/checker.c segfs/check/checker.h \
+	segfs/check/doubts.c \
+	segfs/check/heal.c \
+	segfs/check/mend.c \
+	segfs/check/rebuild.c \
+	segfs/check/rule_contents.c \
+	segfs/check/rule_inode.c \
+	segfs/check/rule_links.c \
+	segfs/check/rule_master.c \
+	segfs/check/rule_records.c \
+	segfs/check/rules.c segfs/check/rules.h \
+	segfs/check/salvage.c segfs/check/salvage.h \
+	segfs/check/verify.c

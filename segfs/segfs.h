@@ -144,6 +144,11 @@ struct segfs_options {
 	 */
 	bool read_only;
 	/*
+	 * For a reader: ignores the indexes, and finds each file through its master
+	 * record. What it learns stays in memory, whatever the size of the cache.
+	 */
+	bool no_index;
+	/*
 	 * Starts threads that write the log, commit every 5 s and checkpoint. Without
 	 * them the calling threads do the work, and a run is deterministic.
 	 */
@@ -301,6 +306,12 @@ struct segfs_dirent {
 ssize_t segfs_readdir(struct segfs *fs, uint64_t at, uint64_t dir, uint64_t cookie,
                       struct segfs_dirent *out, size_t max);
 
+/*
+ * Gives one path of the inode from the root, starting with '/'. -ENOENT if it has
+ * none at `at`, and -ENAMETOOLONG if that needs more than `len` bytes.
+ */
+int segfs_path(struct segfs *fs, uint64_t at, uint64_t ino, char *path, size_t len);
+
 /* Gives the target, NUL-terminated, and returns its length. */
 ssize_t segfs_readlink(struct segfs *fs, uint64_t at, uint64_t ino,
                        char target[SEGFS_SYMLINK_MAX + 1]);
@@ -356,5 +367,52 @@ int segfs_removexattr(struct segfs *fs, uint64_t ino, const char *name);
 ssize_t segfs_getxattr(struct segfs *fs, uint64_t at, uint64_t ino, const char *name, void *buf,
                        size_t len);
 ssize_t segfs_listxattr(struct segfs *fs, uint64_t at, uint64_t ino, char *buf, size_t len);
+
+/* ---- Checking and repairing ---- */
+
+enum segfs_finding_kind {
+	SEGFS_FINDING_NOTE,   /* harmless, and a power loss can cause it */
+	SEGFS_FINDING_FAULT,  /* damage, or an inconsistency */
+	SEGFS_FINDING_LOST,   /* data that a repair has given up; reading it gives -EIO */
+	SEGFS_FINDING_MENDED, /* something that a repair did */
+	SEGFS_FINDING_KINDS,
+};
+
+struct segfs_finding {
+	enum segfs_finding_kind kind;
+	uint64_t ino;     /* 0 if it concerns no inode */
+	uint64_t at;      /* SEGFS_NOW, or the last TID that it affects */
+	const char *path; /* of the inode then; NULL if that is not known */
+	const char *message;
+};
+
+struct segfs_check_options {
+	bool checksums_only; /* leaves out how inodes and names fit together */
+	bool repair;         /* claims the device; without it, runs as a reader */
+	bool rebuild_index;  /* repairs, and rebuilds the indexes even if they seem right */
+	uint64_t cache_size;
+	unsigned wait_ms;
+	struct segfs_env env;
+
+	/* Either may be NULL, and neither may call the library. Progress returns false to stop. */
+	void *context;
+	void (*finding)(void *context, const struct segfs_finding *finding);
+	bool (*progress)(void *context, const char *stage, uint64_t done, uint64_t total);
+};
+
+struct segfs_check_result {
+	uint64_t findings[SEGFS_FINDING_KINDS];
+	uint64_t remaining; /* faults that are still there */
+	uint64_t segments, records, bytes, inodes;
+	bool rebuilt;
+};
+
+/*
+ * Verifies every header, record, payload and index node, of the past too. Returns 0
+ * if it got to the end, whatever it found; -ECANCELED if it was stopped; or fails as
+ * segfs_open() does. A repair that did not finish must be run again.
+ */
+int segfs_check(struct segfs_device *dev, const struct segfs_check_options *options,
+                struct segfs_check_result *result, struct segfs_error *err);
 
 #endif

@@ -18,6 +18,12 @@
  */
 #define RETRY (-ERESTART)
 
+/* Repeats a call that keeps nothing from one try to the next, and sets `rc` to how it ended. */
+#define PERSIST(rc, call)                                                                          \
+	do                                                                                         \
+		(rc) = (call);                                                                     \
+	while ((rc) == RETRY)
+
 static inline uint64_t min64(uint64_t a, uint64_t b)
 {
 	return a < b ? a : b;

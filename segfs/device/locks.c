@@ -88,6 +88,11 @@ void locks_release(struct segfs_device *dev)
 	lock(dev, SEGFS_LOCK_RELEASE, 0, LOCK_COUNT);
 }
 
+bool locks_writer_is_present(struct segfs_device *dev)
+{
+	return lock(dev, SEGFS_LOCK_TEST, LOCK_WRITER, 1) != 0;
+}
+
 bool locks_pinned(struct segfs_device *dev, uint64_t serial)
 {
 	return lock(dev, SEGFS_LOCK_TEST, LOCK_PINS + serial, 1) != 0;

@@ -28,7 +28,8 @@ void locks_stop_serving(struct segfs_device *dev);
 void locks_unpin_from(struct segfs_device *dev, uint64_t serial);
 void locks_release(struct segfs_device *dev);
 
-/* Also true if there is no telling. */
+/* These two are also true if there is no telling. */
+bool locks_writer_is_present(struct segfs_device *dev);
 bool locks_pinned(struct segfs_device *dev, uint64_t serial);
 
 #endif

@@ -37,13 +37,11 @@ int call_commit(struct op *op, const struct inode *inode, bool unsaved, enum pur
 {
 	int rc = inode_store(op, inode);
 
-	if (!rc && (map_reserve(&op->engine->holds) || map_reserve(&op->engine->unsaved)))
-		rc = -ENOMEM;
+	if (!rc && unsaved && inode->record.create)
+		rc = inode_unsave(op, inode->st.ino);
 	if (!rc)
-		rc = change_commit(op, purpose);
-	if (!rc && unsaved)
-		map_add(&op->engine->unsaved, inode->st.ino);
-	return rc;
+		rc = map_reserve(&op->engine->holds);
+	return rc ? rc : change_commit(op, purpose);
 }
 
 static int release(struct op *op, uint64_t ino)
@@ -79,23 +77,16 @@ static int save(struct op *op, uint64_t ino)
 	const struct record mark = {.object = ino, .key = KEY_SAVE, .type = RECORD_SAVE};
 	struct inode inode;
 	struct entry old;
-	int rc;
+	/* Beginning may drop the lock. Its failure matters only if there is something to save. */
+	int begun = change_begin(op), rc = inode_load(op, ino, &inode);
 
-	if (!map_find(&op->engine->unsaved, ino))
-		return inode_load(op, ino, &inode);
-	rc = change_begin(op);
-	if (!rc)
-		rc = inode_load(op, ino, &inode);
-	if (rc)
+	if (rc || !S_ISREG(inode.st.mode))
 		return rc;
 	rc = op_get(op, ino, KEY_SAVE, &old);
-	if (!rc || rc == -ENOENT)
-		rc = change_put(op, rc ? NULL : &old.record, mark, NULL, 0);
-	if (!rc)
-		rc = change_commit(op, PURPOSE_TIDY);
-	if (!rc)
-		map_remove(&op->engine->unsaved, ino);
-	return rc;
+	if (rc != -ENOENT)
+		return rc;
+	rc = begun ? begun : change_put(op, NULL, mark, NULL, 0);
+	return rc ? rc : change_commit(op, PURPOSE_TIDY);
 }
 
 int segfs_save(struct segfs *fs, uint64_t ino)

@@ -16,6 +16,14 @@ struct segfs {
 	struct workers workers;
 };
 
+/* ---- open.c ---- */
+
+/* segfs_open() into zeroed memory, for a caller that holds the device's locks. */
+int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *identity,
+             const struct segfs_options *options, struct segfs_error *err);
+/* Undoes that, writing nothing. */
+void fs_stop(struct segfs *fs);
+
 /* ---- workers.c. Call these without the lock. ---- */
 
 int workers_start(struct segfs *fs);

@@ -5,8 +5,6 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/segment/probe.h"
 
-#define HINTS_TRIED 8
-
 int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
                   struct segfs_error *err)
 {
@@ -96,7 +94,9 @@ static int try_every_hint(struct attempt *attempt)
 	if (rc)
 		return rc;
 	rc = -EBADMSG;
-	for (size_t i = 0; i < min64(survey.hints.count, HINTS_TRIED); i++) {
+	/* A hint that names no checkpoint was left by a repair that disowned the older ones. */
+	for (size_t i = 0;
+	     i < min64(survey.hints.count, HINTS_TRIED) && survey.hints.at[i].root.serial; i++) {
 		start_over(attempt);
 		attempt->loaded->newest = i == 0;
 		rc = try_hint(attempt, &survey.hints.at[i]);

@@ -5,6 +5,9 @@
 #include "segfs/log/recover.h"
 #include "segfs/object/engine.h"
 
+/* How far back to look for a checkpoint that can be read. */
+#define HINTS_TRIED 8
+
 /* Finds a header of the filesystem, and checks that the device holds all of it. */
 int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
                   struct segfs_error *err);

@@ -68,6 +68,8 @@ static int make_identity(uint64_t size, const struct segfs_mkfs_options *options
 	if (options->label)
 		memcpy(identity->label, options->label, strlen(options->label));
 	rc = make_uuid(&options->env, identity->uuid);
+	if (!rc)
+		rc = env_random(&options->env, &identity->hash_seed, sizeof(identity->hash_seed));
 	return rc ? rc : make_uuid(&options->env, identity->device_uuid);
 }
 
@@ -99,11 +101,9 @@ static int format(struct engine *engine, const struct segfs_mkfs_options *option
 	struct position start = {.next_object = FIRST_USER_COUNTER};
 	struct segment first;
 	struct op op;
-	int rc = env_random(&options->env, &engine->hash_seed, sizeof(engine->hash_seed));
+	int rc = volume_allocate(&engine->vol, SEGMENT_LOG, 0, &first);
 
 	engine->codec = (int)options->codec;
-	if (!rc)
-		rc = volume_allocate(&engine->vol, SEGMENT_LOG, 0, &first);
 	if (rc)
 		return rc;
 	start.serial = first.serial;

@@ -1,27 +1,18 @@
 /* Opening, which recovers; syncing; and closing. */
-#include "segfs/base/env.h"
 #include "segfs/device/locks.h"
 #include "segfs/fs/fs.h"
 #include "segfs/fs/load.h"
 #include "segfs/index/checkpoint.h"
 #include "segfs/index/replay.h"
+#include "segfs/object/noindex.h"
 #include "segfs/object/settings.h"
 #include "segfs/object/sweep.h"
 
-#define SERIAL_JUMP (UINT32_C(1) << 20)
-
-/*
- * A crash may have left segments whose serials no commit mentions. The serials jump
- * past those, and a commit makes the jump durable before any is used.
- */
+/* A commit makes the jump in serials durable before any is used. */
 static int become_writer(struct engine *engine, const struct loaded *loaded)
 {
-	struct cursors next = volume_cursors(&engine->vol);
-	uint32_t noise = 0;
-	int rc = env_random(&engine->vol.env, &noise, sizeof(noise));
+	int rc = volume_jump(&engine->vol, 0);
 
-	next.serial += SERIAL_JUMP + noise % SERIAL_JUMP;
-	volume_advance(&engine->vol, next);
 	pthread_mutex_unlock(&engine->lock);
 	if (!rc)
 		rc = tail_seal(&engine->vol, &loaded->tail);
@@ -46,11 +37,8 @@ static int recover(struct engine *engine, const struct loaded *loaded)
 	if (!rc)
 		rc = replay_tail(&replay, &loaded->tail);
 	replay_end(&replay);
-	if (!rc) {
-		do
-			rc = settings_load(&op);
-		while (rc == RETRY);
-	}
+	if (!rc)
+		PERSIST(rc, settings_load(&op));
 	if (!rc && !engine->read_only)
 		rc = sweep_orphans(&op);
 	return op_leave(&op, rc);
@@ -65,18 +53,32 @@ static int explain_recovery(const struct engine *engine, int rc, struct segfs_er
 	return error_sys(err, rc, "cannot open");
 }
 
-static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_options *options,
-                 struct segfs_error *err)
+static int start_without_index(struct engine *engine, struct segfs_error *err)
+{
+	struct op op;
+	int rc;
+
+	op_enter(&op, engine, SEGFS_NOW);
+	rc = noindex_start(engine);
+	if (!rc)
+		PERSIST(rc, settings_load(&op));
+	op_leave(&op, rc);
+	if (rc == -ENOMEM)
+		return error_sys(err, rc, "cannot open");
+	return rc ? error_set(err, -EUCLEAN, "the log is damaged; run segfs fsck --repair") : 0;
+}
+
+int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *identity,
+             const struct segfs_options *options, struct segfs_error *err)
 {
 	struct engine *engine = &fs->engine;
-	struct identity identity;
-	struct loaded loaded;
-	int rc = load_identity(dev, false, &identity, err);
+	struct loaded loaded = {0};
+	int rc;
 
-	if (rc)
-		return rc;
-	rc = load_checkpoint(engine, dev, &identity, options, &loaded, err);
-	if (!rc) {
+	if (options->no_index) {
+		engine_init(engine, dev, identity, options);
+		rc = start_without_index(engine, err);
+	} else if (!(rc = load_checkpoint(engine, dev, identity, options, &loaded, err))) {
 		rc = recover(engine, &loaded);
 		if (!rc && options->background && !options->read_only)
 			rc = workers_start(fs);
@@ -85,9 +87,28 @@ static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_
 	}
 	tail_free(&loaded.tail);
 	if (rc)
-		engine_destroy(engine);
-	else if (options->read_only)
-		locks_unpin_from(dev, volume_cursors(&engine->vol).serial);
+		fs_stop(fs);
+	return rc;
+}
+
+void fs_stop(struct segfs *fs)
+{
+	noindex_stop(&fs->engine);
+	engine_destroy(&fs->engine);
+}
+
+static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_options *options,
+                 struct segfs_error *err)
+{
+	struct identity identity;
+	int rc = load_identity(dev, options->no_index, &identity, err);
+
+	if (options->no_index && !options->read_only)
+		return error_set(err, -EINVAL, "without its index a volume can only be read");
+	if (!rc)
+		rc = fs_start(fs, dev, &identity, options, err);
+	if (!rc && options->read_only)
+		locks_unpin_from(dev, volume_cursors(&fs->engine.vol).serial);
 	return rc;
 }
 
@@ -141,7 +162,7 @@ int segfs_close(struct segfs *fs, struct segfs_error *err)
 	if (rc)
 		error_sys(err, engine->vol.failed ? -engine->vol.failed : rc,
 		          "changes since the last sync may be lost");
-	engine_destroy(engine);
+	fs_stop(fs);
 	free(fs);
 	locks_release(dev);
 	return rc;

@@ -1,6 +1,7 @@
 /* Reading files and symbolic links, and finding holes. */
 #include "segfs/fs/fs.h"
 #include "segfs/object/gather.h"
+#include "segfs/object/loss.h"
 
 /* How much is looked up at a time, with the lock held. */
 #define SLICE (16 * WINDOW_SIZE)
@@ -86,11 +87,15 @@ static bool skip_data(const struct window *window, uint64_t *offset)
 static int seek(struct op *op, uint64_t ino, bool hole, struct window *window, uint64_t *offset)
 {
 	struct inode inode;
+	uint64_t horizon;
 	int rc = inode_load_file(op, ino, &inode);
 
+	if (!rc)
+		rc = loss_horizon(op, ino, &horizon);
 	if (rc || *offset >= inode.st.size)
 		return rc ? rc : -ENXIO;
-	if (inode.st.data_bytes == inode.st.size) {
+	/* A copy must not skip lost bytes as if they were holes. */
+	if (horizon || inode.st.data_bytes == inode.st.size) {
 		*offset = hole ? inode.st.size : *offset;
 		return 0;
 	}

@@ -83,6 +83,23 @@ struct key name_key(const struct record *entry);
 int index_get(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t key,
               struct entry *entry);
 
+/* The record with this identity, live or dead; or -ENOENT. */
+int index_find(struct index *index, struct pins *pins, uint64_t object, uint64_t key,
+               uint64_t create, struct entry *entry);
+
+/*
+ * Goes through the directory entries, live or dead, that have led to an inode,
+ * newest first. Gives the first at *cursor or after, and moves that past it; or -ENOENT.
+ */
+int index_next_name(struct index *index, struct pins *pins, struct key *cursor,
+                    struct entry *entry);
+
+/* A cursor for that, which leaves out the entries made after `at`. */
+static inline struct key names_of(uint64_t ino, uint64_t at)
+{
+	return (struct key){ino, ~at, 0};
+}
+
 /*
  * Finds the first key in [from, to] that could be visible at `at`, and sets
  * entry->record.key. Returns 1 with the whole entry if it is, 0 if not, or -ENOENT.

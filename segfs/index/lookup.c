@@ -31,6 +31,45 @@ int index_get(struct index *index, struct pins *pins, uint64_t at, uint64_t obje
 	return rc || record_visible(&entry->record, at) ? rc : -ENOENT;
 }
 
+int index_find(struct index *index, struct pins *pins, uint64_t object, uint64_t key,
+               uint64_t create, struct entry *entry)
+{
+	const struct key wanted = {object, key, ~create};
+	struct cursor cursor;
+	int rc = admit(index, object);
+
+	if (!rc)
+		rc = tree_seek(&index->trees[TREE_LIVE], pins, &wanted, &wanted, &cursor);
+	if (rc == -ENOENT)
+		rc = tree_seek(&index->trees[TREE_HISTORY], pins, &wanted, &wanted, &cursor);
+	return rc ? rc : entry_at(&cursor, entry);
+}
+
+int index_next_name(struct index *index, struct pins *pins, struct key *cursor, struct entry *entry)
+{
+	const struct key last = {cursor->major, UINT64_MAX - 1, UINT64_MAX};
+	const struct disk_item *item;
+	struct disk_name name;
+	struct cursor found;
+	struct key key;
+	int rc = index->broken ? -EIO
+	                       : tree_seek(&index->trees[TREE_NAMES], pins, cursor, &last, &found);
+
+	if (rc)
+		return rc;
+	item = page_item(&found.leaf->page, found.item);
+	key = page_key(&found.leaf->page, found.item);
+	if (get16(item->length) != sizeof(name))
+		return -EIO;
+	memcpy(&name, item->value, sizeof(name));
+	rc = index_find(index, pins, get64(name.directory), get64(name.key), ~key.minor, entry);
+	if (rc)
+		return rc == -ENOENT ? -EIO : rc;
+	key.minor += !++key.version;
+	*cursor = key;
+	return 0;
+}
+
 int index_step(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t from,
                uint64_t to, struct entry *entry)
 {

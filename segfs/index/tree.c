@@ -285,3 +285,20 @@ int tree_evacuate(struct tree *tree, struct pins *pins, uint64_t floor, struct k
 	return get64(tree->stored.oldest) < floor ? evacuate(tree, pins, tree->root, floor, resume)
 	                                          : 0;
 }
+
+bool tree_bound(const struct tree *tree, const struct key *key, struct key *bound, bool *last)
+{
+	const struct node *node = tree->root;
+
+	*last = true;
+	while (node && node->page.level) {
+		unsigned i = page_route(&node->page, key);
+
+		if (i + 1 < page_count(&node->page)) {
+			*bound = page_key(&node->page, i + 1);
+			*last = false;
+		}
+		node = node->children[i];
+	}
+	return node != NULL;
+}

@@ -47,4 +47,10 @@ int tree_remove(struct tree *tree, const struct key *key, void *value);
  */
 int tree_evacuate(struct tree *tree, struct pins *pins, uint64_t floor, struct key *resume);
 
+/*
+ * Goes towards `key` through the nodes in memory, and gives the lowest key beyond
+ * the leaf or missing child where that ends; *last is set if there is none. True at a leaf.
+ */
+bool tree_bound(const struct tree *tree, const struct key *key, struct key *bound, bool *last);
+
 #endif

@@ -51,6 +51,15 @@ int txn_put_payload(struct txn *txn, struct record record, struct payload *paylo
 	return add(txn, &put);
 }
 
+int txn_put_backdated(struct txn *txn, struct record record)
+{
+	int rc = txn_put(txn, record, NULL, 0);
+
+	if (!rc)
+		txn->puts.at[txn->puts.count - 1].record.create = record.create;
+	return rc;
+}
+
 int txn_delete(struct txn *txn, const struct record *record)
 {
 	struct record doomed = *record;

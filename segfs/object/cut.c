@@ -1,5 +1,6 @@
 #include "segfs/object/cut.h"
 
+#include "segfs/object/loss.h"
 #include "segfs/object/merge.h"
 #include "segfs/object/sweep.h"
 
@@ -73,10 +74,10 @@ static int plan_large(struct op *op, struct cut *cut, struct inode *inode, uint6
 
 int cut_plan(struct op *op, struct cut *cut, struct inode *inode, uint64_t from, uint64_t to)
 {
-	int rc;
+	int rc = !from && to >= inode->st.size ? loss_forget(op, inode->st.ino) : 0;
 
-	if (from >= min64(to, inode->st.size))
-		return 0;
+	if (rc || from >= min64(to, inode->st.size))
+		return rc;
 	if (to >= inode->st.size)
 		to = round_up(inode->st.size, WINDOW_SIZE);
 	if (cut->large)

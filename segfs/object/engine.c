@@ -24,7 +24,6 @@ void engine_destroy(struct engine *engine)
 	volume_destroy(&engine->vol);
 	txn_free(&engine->txn);
 	map_free(&engine->holds);
-	map_free(&engine->unsaved);
 	map_free(&engine->claimed);
 	pthread_cond_destroy(&engine->unclaimed);
 	pthread_cond_destroy(&engine->log_due);

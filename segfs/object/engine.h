@@ -15,11 +15,11 @@ struct engine {
 	struct txn txn; /* being planned, by whoever holds the lock */
 	bool read_only;
 
-	uint64_t hash_seed, first_tid;
+	uint64_t first_tid;
+	bool has_losses;
 	atomic_int codec;
 
 	struct map holds;   /* inode to how many */
-	struct map unsaved; /* the files that have changed since their last save */
 	struct map claimed; /* the files whose contents one operation has to itself */
 	pthread_cond_t unclaimed;
 

@@ -38,6 +38,18 @@ static int plan_zeros(const struct window *window, uint64_t from, uint64_t to, s
 	return 0;
 }
 
+static bool is_known(const struct window *window, uint64_t from, uint64_t to)
+{
+	for (size_t i = 0; window->horizon && i < window->fragments.count; i++) {
+		const struct fragment *fragment = &window->fragments.at[i];
+
+		if (fragment->from <= from &&
+		    window->records.at[fragment->source].create > window->horizon)
+			from = max64(from, fragment->to);
+	}
+	return !window->horizon || from >= to;
+}
+
 int gather_plan(struct op *op, const struct window *window, uint64_t from, uint64_t to,
                 stroke_list *strokes)
 {
@@ -46,6 +58,8 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 
 	from = max64(from, window->start);
 	to = min64(to, window->start + WINDOW_SIZE);
+	if (!is_known(window, from, to))
+		return -EIO;
 	for (size_t i = window->records.count; !rc && i--;) {
 		const struct record *record = &window->records.at[i];
 

@@ -114,3 +114,13 @@ int inode_store(struct op *op, const struct inode *inode)
 		rc = orphan_list(op, st->ino, !was_orphan);
 	return rc;
 }
+
+int inode_unsave(struct op *op, uint64_t ino)
+{
+	struct entry save;
+	int rc = op_get(op, ino, KEY_SAVE, &save);
+
+	if (rc)
+		return rc == -ENOENT ? 0 : rc;
+	return change_delete(op, &save.record);
+}

@@ -53,4 +53,10 @@ int inode_store(struct op *op, const struct inode *inode);
 
 int orphan_list(struct op *op, uint64_t ino, bool listed);
 
+/*
+ * A file has a save record exactly while its contents are as they were when it was
+ * last closed or fsynced. Every transaction that changes them calls this.
+ */
+int inode_unsave(struct op *op, uint64_t ino);
+
 #endif

@@ -18,6 +18,8 @@
 #define KEY_CONTENT_LAST ((UINT64_C(1) << 63) - 1)
 #define KEY_XATTR_FIRST (UINT64_C(1) << 63)
 #define KEY_XATTR_LAST (KEY_XATTR_FIRST + (UINT64_C(1) << 62) - 1)
+#define KEY_LOST_NAMES ((uint64_t)-7)
+#define KEY_LOST_DATA ((uint64_t)-6)
 #define KEY_SYMLINK ((uint64_t)-5)
 #define KEY_SAVE ((uint64_t)-4)
 #define KEY_INODE ((uint64_t)-1)
@@ -30,6 +32,11 @@ static inline uint32_t object_home(uint64_t object)
 static inline uint64_t object_counter(uint64_t object)
 {
 	return object % COUNTER_LIMIT;
+}
+
+static inline bool object_has_inode(uint64_t object)
+{
+	return object == SEGFS_ROOT || object_counter(object) >= FIRST_USER_COUNTER;
 }
 
 #endif

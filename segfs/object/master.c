@@ -55,14 +55,16 @@ static bool decode_ranges(const struct entry *master, struct coverage *coverage)
 	return true;
 }
 
-void coverage_decode(const struct entry *master, struct coverage *coverage)
+bool coverage_decode(const struct entry *master, struct coverage *coverage)
 {
 	uint32_t home = object_home(master->record.object);
 
-	if (master->record.type == RECORD_MASTER && master->record.key == KEY_MASTER)
-		*coverage = (struct coverage){1, {{home, home}}};
-	else if (master->record.type != RECORD_MASTER || !decode_ranges(master, coverage))
-		*coverage = (struct coverage){1, {{0, LOGICAL_ID_LIMIT - 1}}};
+	*coverage = (struct coverage){1, {{home, home}}};
+	if (master->record.type == RECORD_MASTER &&
+	    (master->record.key == KEY_MASTER || decode_ranges(master, coverage)))
+		return true;
+	*coverage = (struct coverage){1, {{0, LOGICAL_ID_LIMIT - 1}}};
+	return false;
 }
 
 int master_get(struct op *op, uint64_t object, struct entry *master)

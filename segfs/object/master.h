@@ -26,8 +26,9 @@ struct coverage {
 bool coverage_has(const struct coverage *coverage, uint32_t id);
 void coverage_add(struct coverage *coverage, uint32_t id);
 
-/* What a master lists. One that is damaged or only forwards lists every segment. */
-void coverage_decode(const struct entry *master, struct coverage *coverage);
+/* What a master lists. One that is damaged or only forwards lists every segment, and gives false.
+ */
+bool coverage_decode(const struct entry *master, struct coverage *coverage);
 
 /* The object's current master; or -ENOENT. */
 int master_get(struct op *op, uint64_t object, struct entry *master);

@@ -40,6 +40,8 @@ static int replace(struct op *op, struct window *window, struct merge *merge)
 		rc = window_overlay(op, &inode, window, merge->from, merge->to, &merge->payload);
 	if (!rc)
 		rc = inode_store(op, &inode);
+	if (!rc)
+		rc = inode_unsave(op, merge->ino);
 	return rc ? rc : change_commit(op, PURPOSE_GROW);
 }
 

@@ -3,7 +3,6 @@
 #include "segfs/object/inode.h"
 #include "segfs/segment/checksum.h"
 
-#define BUCKET_KEYS UINT64_C(256)
 #define TYPE_SHIFT 12
 
 int name_check(struct name name)
@@ -38,9 +37,9 @@ uint32_t named_file_type(const struct entry *entry)
 /* No bucket starts at 0, which leaves the lowest readdir cookies to "." and "..". */
 uint64_t named_bucket(const struct engine *engine, enum record_type type, struct name name)
 {
-	uint64_t hash = checksum(name.bytes, name.length, engine->hash_seed) >> 2;
+	uint64_t hash = checksum(name.bytes, name.length, engine->vol.identity.hash_seed) >> 2;
 
-	return max64(round_down(hash, BUCKET_KEYS), BUCKET_KEYS) +
+	return max64(round_down(hash, NAMED_BUCKET_KEYS), NAMED_BUCKET_KEYS) +
 	       (type == RECORD_XATTR ? KEY_XATTR_FIRST : 0);
 }
 
@@ -55,7 +54,7 @@ struct named named_first(const struct engine *engine, uint64_t object, enum reco
 int named_find(struct op *op, uint64_t object, enum record_type type, struct name name,
                struct named *named)
 {
-	uint64_t key = named_bucket(op->engine, type, name), last = key + BUCKET_KEYS - 1;
+	uint64_t key = named_bucket(op->engine, type, name), last = key + NAMED_BUCKET_KEYS - 1;
 	uint64_t vacant = key;
 	bool damaged = false;
 	int rc;

@@ -30,7 +30,9 @@ int named_name(const struct entry *entry, struct name *name);
 /* The S_IFMT bits of the inode that a directory entry with an intact name leads to. */
 uint32_t named_file_type(const struct entry *entry);
 
-/* The first of the 256 keys that the name may have. */
+#define NAMED_BUCKET_KEYS UINT64_C(256)
+
+/* The first of the keys that the name may have. */
 uint64_t named_bucket(const struct engine *engine, enum record_type type, struct name name);
 
 /* Where a name goes in an object that has none. */

@@ -45,12 +45,29 @@ int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
 	return index_get(&op->engine->index, &op->pins, moment(op), object, key, entry);
 }
 
+/* What it means that a directory entry or attribute was not found. */
+static int absent(struct op *op, uint64_t object)
+{
+	record_list losses = {0};
+	int rc = 0;
+
+	/* A repair leaves the present whole. */
+	if (op->engine->has_losses && moment(op) != SEGFS_NOW)
+		rc = op_collect(op, object, KEY_LOST_NAMES, KEY_LOST_NAMES, 1, &losses);
+	if (!rc)
+		rc = losses.count ? -EIO : -ENOENT;
+	vec_free(&losses);
+	return rc;
+}
+
 int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry)
 {
 	while (*from <= to) {
 		int rc = index_step(&op->engine->index, &op->pins, moment(op), object, *from, to,
 		                    entry);
 
+		if (rc == -ENOENT)
+			break;
 		if (rc < 0)
 			return rc;
 		*from = entry->record.key;
@@ -60,7 +77,7 @@ int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct 
 			break;
 		++*from;
 	}
-	return -ENOENT;
+	return absent(op, object);
 }
 
 int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key)

@@ -43,7 +43,10 @@ void op_move_on(struct op *op);
 void op_freeze(struct op *op);
 
 int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry);
-/* The first visible record with a key in [*from, to]; or -ENOENT. Advances *from up to it. */
+/*
+ * The first visible record with a key in [*from, to]. Advances *from up to it.
+ * -ENOENT if there is none, and -EIO if a repair could not be sure of that.
+ */
 int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry);
 /* The first key in [from, to] that may have a visible record, in few steps; or -ENOENT. */
 int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key);

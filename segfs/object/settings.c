@@ -2,12 +2,16 @@
 
 #include "segfs/object/master.h"
 
+struct record settings_seed(const struct engine *engine)
+{
+	return (struct record){.object = OBJECT_SHARED,
+	                       .key = SHARED_HASH_SEED,
+	                       .span = engine->vol.identity.hash_seed,
+	                       .type = RECORD_SHARED};
+}
+
 int settings_create(struct op *op)
 {
-	const struct record seed = {.object = OBJECT_SHARED,
-	                            .key = SHARED_HASH_SEED,
-	                            .span = op->engine->hash_seed,
-	                            .type = RECORD_SHARED};
 	const struct record codec = {.object = OBJECT_LOCAL,
 	                             .key = LOCAL_CODEC,
 	                             .span = (uint64_t)op->engine->codec,
@@ -17,7 +21,7 @@ int settings_create(struct op *op)
 	for (uint64_t object = OBJECT_SHARED; !rc && object <= OBJECT_LOCAL; object++)
 		rc = master_put_original(op, object);
 	if (!rc)
-		rc = change_put(op, NULL, seed, NULL, 0);
+		rc = change_put(op, NULL, settings_seed(op->engine), NULL, 0);
 	return rc ? rc : change_put(op, NULL, codec, NULL, 0);
 }
 
@@ -29,8 +33,11 @@ int settings_load(struct op *op)
 
 	if (rc)
 		return rc;
-	engine->hash_seed = entry.record.span;
 	engine->first_tid = entry.record.create;
+	rc = op_get(op, OBJECT_SHARED, SHARED_LOSSES, &entry);
+	if (rc && rc != -ENOENT)
+		return rc;
+	engine->has_losses = !rc;
 	rc = op_get(op, OBJECT_LOCAL, LOCAL_CODEC, &entry);
 	if (rc && rc != -ENOENT)
 		return rc;

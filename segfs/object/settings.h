@@ -9,11 +9,14 @@
  * with the filesystem, so its create TID is the first TID.
  */
 enum {
-	SHARED_HASH_SEED = 1
+	SHARED_HASH_SEED = 1,
+	SHARED_LOSSES, /* some object has a loss record */
 };
 enum {
 	LOCAL_CODEC = 1
 };
+
+struct record settings_seed(const struct engine *engine);
 
 /* Adds the system objects, with the engine's settings, to the first transaction. */
 int settings_create(struct op *op);

@@ -23,6 +23,8 @@ uint64_t space_available(struct engine *engine, enum purpose purpose)
 		kept += for_deleting;
 	else if (purpose == PURPOSE_TIDY)
 		kept += for_deleting - for_deleting / 4;
+	else if (purpose == PURPOSE_REPAIR)
+		kept -= min64(kept - COMMIT_RESERVE, engine->vol.identity.segment_size);
 	return excess(unallocated(engine, &usage), kept);
 }
 

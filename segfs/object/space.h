@@ -9,6 +9,7 @@ enum purpose {
 	PURPOSE_GROW,
 	PURPOSE_TIDY, /* finishes what was accepted: times, saves, renames */
 	PURPOSE_DELETE,
+	PURPOSE_REPAIR,
 };
 
 uint64_t space_available(struct engine *engine, enum purpose purpose);

@@ -67,8 +67,6 @@ static int reap(struct op *op, struct sweeping *sweeping, const struct inode *in
 		rc = orphan_list(op, sweeping->ino, false);
 	if (!rc)
 		rc = change_commit(op, PURPOSE_DELETE);
-	if (!rc)
-		map_remove(&op->engine->unsaved, sweeping->ino);
 	sweeping->done = !rc && last;
 	return rc;
 }

@@ -1,5 +1,7 @@
 #include "segfs/object/window.h"
 
+#include "segfs/object/loss.h"
+
 /* Only a window that damage keeps from being rewritten grows this far. */
 #define RECORDS_MAX 1024U
 
@@ -54,6 +56,8 @@ int window_load(struct op *op, const struct inode *inode, uint64_t offset, struc
 	window->start = start;
 	window->records.count = 0;
 	rc = op_collect(op, inode->st.ino, start, end - 1, RECORDS_MAX + 1, &window->records);
+	if (!rc)
+		rc = loss_horizon(op, inode->st.ino, &window->horizon);
 	if (rc)
 		return rc;
 	if (window->records.count > RECORDS_MAX)

@@ -25,6 +25,7 @@ struct fragment {
 /* All zeros is ready to load, and so is one that has been used. */
 struct window {
 	uint64_t start;
+	uint64_t horizon;               /* see loss.h */
 	record_list records;            /* newest first */
 	VEC(struct fragment) fragments; /* in order */
 };

@@ -160,9 +160,30 @@ static int write_header(struct volume *vol, uint32_t slot, struct header *header
 	return intact ? write_next(vol, slot, header) : write_both(vol, slot, header);
 }
 
-int volume_restore(struct volume *vol, uint64_t serial)
+static bool label_is_intact(struct volume *vol, const struct header *header)
 {
 	struct disk_record label, expected;
+
+	label_encode(header, &expected);
+	return !volume_read(vol, header->serial, &label, sizeof(label),
+	                    record_offset(vol->identity.segment_size, 0)) &&
+	       !memcmp(&label, &expected, sizeof(label));
+}
+
+int volume_inspect(struct volume *vol, const struct segment *segment)
+{
+	struct header header;
+	uint32_t slot;
+	int intact, rc = volume_locate(vol, segment->serial, &slot);
+
+	if (rc)
+		return rc;
+	intact = read_header(vol, segment, slot, &header);
+	return intact + label_is_intact(vol, &header);
+}
+
+int volume_restore(struct volume *vol, uint64_t serial)
+{
 	struct segment segment;
 	struct header header;
 	uint32_t slot;
@@ -175,12 +196,7 @@ int volume_restore(struct volume *vol, uint64_t serial)
 	if (intact < 2)
 		rc = write_header(vol, slot, &header, intact);
 	pthread_mutex_unlock(&vol->placing);
-	label_encode(&header, &expected);
-	if (!rc && (volume_read(vol, serial, &label, sizeof(label),
-	                        record_offset(vol->identity.segment_size, 0)) ||
-	            memcmp(&label, &expected, sizeof(label)) != 0))
-		rc = write_label(vol, slot, &header);
-	return rc;
+	return rc || label_is_intact(vol, &header) ? rc : write_label(vol, slot, &header);
 }
 
 int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,

@@ -54,6 +54,7 @@ enum record_type {
 	RECORD_SYMLINK,
 	RECORD_SAVE,
 	RECORD_ORPHAN,
+	RECORD_LOSS,
 	RECORD_SHARED = 64,
 	RECORD_LOCAL = 96,
 };
@@ -61,6 +62,8 @@ enum record_type {
 enum {
 	/* No older record with this object and key outlived this one's creation. */
 	RECORD_BURIES = 1 << 0,
+	/* Stamped by a repair: the data was found damaged, and there was no other copy. */
+	RECORD_LOST = 1 << 1,
 };
 
 /* Where a checkpoint or tree node lies, and what it must hash to. */
@@ -87,7 +90,8 @@ struct disk_header {
 	struct disk_pointer hint;
 	le32 pad1;
 	char label[64];
-	uint8_t pad2[64];
+	le64 hash_seed;
+	uint8_t pad2[56];
 	struct {
 		le32 id, piece;
 	} ids[HEADER_IDS_MAX];

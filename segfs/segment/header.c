@@ -50,6 +50,7 @@ void header_encode(const struct header *header, struct disk_header *disk)
 		.hint_sequence = put64(header->hint.sequence),
 		.hint_settled = put64(header->hint.settled),
 		.hint = pointer_encode(&header->hint.root),
+		.hash_seed = put64(identity->hash_seed),
 		.ids = {{put32(header->id), put32(header->piece)}},
 	};
 	memcpy(disk->magic, HEADER_MAGIC, sizeof(disk->magic));
@@ -72,6 +73,7 @@ static void decode(const struct disk_header *disk, struct header *header)
 	memcpy(identity->label, disk->label, SEGFS_LABEL_MAX);
 	identity->label[SEGFS_LABEL_MAX] = '\0';
 	identity->compatible = get64(disk->compatible);
+	identity->hash_seed = get64(disk->hash_seed);
 	identity->segment_size = UINT64_C(1) << disk->size_shift;
 	identity->slots = get32(disk->slots);
 	header->hint = (struct hint){get64(disk->hint_sequence), get64(disk->hint_settled),

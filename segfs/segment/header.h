@@ -10,6 +10,7 @@ struct identity {
 	uint8_t uuid[16], device_uuid[16];
 	char label[SEGFS_LABEL_MAX + 1];
 	uint64_t compatible;
+	uint64_t hash_seed; /* of names */
 	uint64_t segment_size;
 	uint32_t slots;
 };

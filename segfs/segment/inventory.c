@@ -1,6 +1,9 @@
 #include "segfs/segment/inventory.h"
 
+#include "segfs/base/env.h"
 #include "segfs/device/locks.h"
+
+#define SERIAL_JUMP (UINT32_C(1) << 20)
 
 struct segment *inventory_find(struct volume *vol, uint64_t serial)
 {
@@ -179,6 +182,17 @@ void volume_advance(struct volume *vol, struct cursors next)
 	vol->next.bisection = max64(vol->next.bisection, next.bisection);
 	vol->next.slot = next.slot % vol->identity.slots;
 	pthread_mutex_unlock(&vol->mutex);
+}
+
+int volume_jump(struct volume *vol, uint64_t serial)
+{
+	struct cursors next = volume_cursors(vol);
+	uint32_t noise = 0;
+	int rc = env_random(&vol->env, &noise, sizeof(noise));
+
+	next.serial = max64(next.serial, serial) + SERIAL_JUMP + noise % SERIAL_JUMP;
+	volume_advance(vol, next);
+	return rc;
 }
 
 void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,

@@ -1,6 +1,7 @@
 /* Finds out which slot each segment is really in. */
 #include "segfs/segment/inventory.h"
 #include "segfs/segment/probe.h"
+#include "segfs/segment/record.h"
 
 /* Like probe_slot(), but a slot that is free or unreadable holds nothing. */
 static int sight(struct volume *vol, uint32_t slot, struct header *header)
@@ -145,6 +146,8 @@ static int survey_slot(struct volume *vol, uint32_t slot, struct survey *survey)
 	if (rc <= 0)
 		return rc == -EPROTONOSUPPORT ? rc : 0;
 	survey->last_serial = max64(survey->last_serial, header.serial);
+	if (header.committed_tid < TID_LIMIT)
+		survey->committed_tid = max64(survey->committed_tid, header.committed_tid);
 	if (header.hint.sequence && vec_push(&survey->hints, header.hint))
 		return -ENOMEM;
 	if (header.kind == SEGMENT_FREE)

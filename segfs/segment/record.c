@@ -53,3 +53,22 @@ bool record_decode(const struct disk_record *disk, uint64_t salt, struct record 
 	return record_decode_body(&disk->body, record) && record->deleted < TID_LIMIT &&
 	       checksum_matches(record_sum(disk, salt, record->index), get64(disk->sum));
 }
+
+void record_encode_original(const struct record *record, struct disk_body *body)
+{
+	record_encode_body(record, body);
+	body->flags &= (uint8_t)~RECORD_LOST;
+	if (record_is_master(record)) {
+		body->type = RECORD_MASTER;
+		body->span = put64(0);
+	}
+}
+
+bool record_same_body(const struct record *a, const struct record *b)
+{
+	struct disk_body left, right;
+
+	record_encode_original(a, &left);
+	record_encode_original(b, &right);
+	return !memcmp(&left, &right, sizeof(left));
+}

@@ -34,6 +34,12 @@ static inline bool record_visible(const struct record *record, uint64_t at)
 	return record->create <= at && (!record->deleted || at < record->deleted);
 }
 
+/* The last moment at which the record is visible. */
+static inline uint64_t record_last_seen(const struct record *record)
+{
+	return record->deleted ? record->deleted - 1 : SEGFS_NOW;
+}
+
 /* False for the records that only give the log its structure. */
 static inline bool record_is_indexed(const struct record *record)
 {
@@ -52,5 +58,9 @@ bool record_decode_body(const struct disk_body *body, struct record *record);
 /* The checksum covers record->index, which the caller sets before decoding too. */
 void record_encode(const struct record *record, uint64_t salt, struct disk_record *disk);
 bool record_decode(const struct disk_record *disk, uint64_t salt, struct record *record);
+
+/* Encodes the body without what a stamp may change. */
+void record_encode_original(const struct record *record, struct disk_body *body);
+bool record_same_body(const struct record *a, const struct record *b);
 
 #endif

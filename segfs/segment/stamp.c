@@ -22,18 +22,23 @@ void stamps_sort(stamp_list *stamps)
 	vec_sort(stamps, by_place);
 }
 
+void stamp_apply(const struct stamp *stamp, struct record *record)
+{
+	if (stamp->forward) {
+		record->type = RECORD_FORWARD;
+		record->span = stamp->value;
+	} else {
+		record->deleted = stamp->value;
+	}
+}
+
 static void apply(const struct stamp *stamp, uint64_t salt, struct disk_record *disk)
 {
 	struct record record = {.index = stamp->index};
 
 	if (!record_decode(disk, salt, &record))
 		return;
-	if (stamp->forward) {
-		record.type = RECORD_FORWARD;
-		record.span = stamp->value;
-	} else {
-		record.deleted = stamp->value;
-	}
+	stamp_apply(stamp, &record);
 	record_encode(&record, salt, disk);
 }
 

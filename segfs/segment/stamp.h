@@ -15,6 +15,8 @@ struct stamp {
 
 typedef VEC(struct stamp) stamp_list;
 
+void stamp_apply(const struct stamp *stamp, struct record *record);
+
 /* Orders the stamps by segment and record. */
 void stamps_sort(stamp_list *stamps);
 

@@ -20,6 +20,12 @@ void table_close(struct table *table);
 /* False if there is no valid record at `index`, or it cannot be read. */
 bool table_get(struct table *table, uint32_t index, struct record *record);
 
+/* Makes the next table_get() read the device again. */
+static inline void table_forget(struct table *table)
+{
+	table->count = 0;
+}
+
 /* Overwrites one record, without a flush. */
 int table_put(struct volume *vol, const struct record *record);
 

@@ -108,6 +108,12 @@ struct cursors volume_cursors(struct volume *vol);
 /* Serials and bisections only go forward. */
 void volume_advance(struct volume *vol, struct cursors next);
 
+/*
+ * Makes the next serial far higher than `serial` and than any known: a crash may
+ * have left segments whose serials no commit mentions.
+ */
+int volume_jump(struct volume *vol, uint64_t serial);
+
 /* Adds to a segment's live and history bytes, and widens its range of TIDs. */
 void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,
                     uint64_t first_tid, uint64_t last_tid);
@@ -131,6 +137,7 @@ struct survey {
 	segment_list segments;  /* in order of serial; free ones are left out */
 	VEC(struct hint) hints; /* distinct, newest first */
 	uint64_t last_serial;   /* free ones count */
+	uint64_t committed_tid; /* the newest that a header tells of */
 };
 
 int volume_survey(struct volume *vol, struct survey *survey);
@@ -145,6 +152,8 @@ void survey_free(struct survey *survey);
  */
 int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
                     struct segment *segment);
+/* How many of a segment's three self-descriptions, two header slots and the label, are intact. */
+int volume_inspect(struct volume *vol, const struct segment *segment);
 /* Rewrites the label record and header slots of a segment, if they are not intact. */
 int volume_restore(struct volume *vol, uint64_t serial);
 /* Frees the retired segments that no reader has pinned. Returns how many. */

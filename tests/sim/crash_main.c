@@ -29,12 +29,13 @@ enum place {
 	IN_CHECKPOINT,
 	IN_CLOSE,
 	IN_OTHER,
+	IN_REBUILD,
 	AT_REST,
 	PLACES
 };
 
-static const char *const place_names[PLACES] = {"open",  "sync",  "checkpoint",
-                                                "close", "other", "none"};
+static const char *const place_names[PLACES] = {"open",  "sync",    "checkpoint", "close",
+                                                "other", "rebuild", "none"};
 
 struct totals {
 	uint64_t volumes, reused, rolled_over;
@@ -194,10 +195,23 @@ static void learn_new_inode(struct model *model, struct segfs *fs)
 	}
 }
 
+/* The records alone must tell the same story, and end at the same TID. */
+static void check_without_index(struct sim *sim, uint64_t tid)
+{
+	struct segfs_options options = sim->options;
+	struct reader reader;
+
+	options.no_index = true;
+	reader = reader_open(sim->store, options);
+	CHECK_EQ(tid_of(reader.fs), tid);
+	compare_tid(reader.fs, &sim->work.model, tid, SEGFS_NOW);
+	compare_past(reader.fs, &sim->work.model, &sim->rng);
+	reader_close(reader);
+}
+
 /*
- * Every check of the volume as a failure left it, before a writer recovers it,
- * belongs here; a whole-volume check should run on sim->store. Rewinds the model
- * to what survived, so that anything lost now must stay lost.
+ * Checks the volume as a failure left it, before a writer recovers it. Rewinds the
+ * model to what survived, so that anything lost now must stay lost.
  */
 static void check_survivor(struct sim *sim)
 {
@@ -219,6 +233,9 @@ static void check_survivor(struct sim *sim)
 	}
 	compare_past(reader.fs, model, &sim->rng);
 	reader_close(reader);
+	check_is_clean(sim->store, sim->options);
+	if (rng_one_in(&sim->rng, 10))
+		check_without_index(sim, tid);
 }
 
 static void die(struct sim *sim, enum place place, bool lose_power)
@@ -232,6 +249,30 @@ static void die(struct sim *sim, enum place place, bool lose_power)
 	}
 	disarm(sim);
 	check_survivor(sim);
+}
+
+/* Rebuilds the index instead of recovering, losing power until that gets to its end. */
+static void rebuild(struct sim *sim)
+{
+	const struct segfs_check_options options = {.rebuild_index = true,
+	                                            .cache_size = sim->options.cache_size,
+	                                            .env = sim->options.env};
+	struct segfs_check_result result;
+	int rc;
+
+	do {
+		if (rng_one_in(&sim->rng, 3))
+			disarm(sim);
+		else
+			power_arm(&sim->power, FAULT_STOP, rng_size(&sim->rng, 6));
+		rc = segfs_check(&sim->power.device, &options, &result, NULL);
+		power_cut(&sim->power);
+		sim->totals->cuts++;
+		sim->totals->places[IN_REBUILD]++;
+	} while (rc && sim->power.struck);
+	disarm(sim);
+	CHECK_OK(rc);
+	CHECK_EQ(result.remaining + result.findings[SEGFS_FINDING_LOST], 0);
 }
 
 static void run_volume(uint64_t seed, struct totals *totals)
@@ -251,6 +292,8 @@ static void run_volume(uint64_t seed, struct totals *totals)
 		enum place place = live(&sim);
 
 		die(&sim, place, !rng_one_in(&sim.rng, 4));
+		if (rng_one_in(&sim.rng, 20))
+			rebuild(&sim);
 		while (!recover(&sim, rng_one_in(&sim.rng, 3)))
 			die(&sim, IN_OPEN, !rng_one_in(&sim.rng, 4));
 	}

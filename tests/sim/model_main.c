@@ -78,6 +78,7 @@ int main(int argc, char **argv)
 	remount(&work, f);
 	for (int i = 0; i < 50; i++)
 		compare_past(f->fs, &work.model, &rng);
+	check_is_clean(f->store, f->options);
 	if (args.count >= FULL_RUN)
 		check_coverage(&work, f);
 	CHECK_EQ(f->world.reports, 0);

@@ -104,6 +104,36 @@ void reader_close(struct reader reader)
 	memdev_close(reader.dev);
 }
 
+struct segfs_check_result check_store(struct store *store, struct segfs_check_options options)
+{
+	struct memdev *dev = memdev_open(store);
+	struct segfs_check_result result;
+	struct segfs_error err = {""};
+
+	if (segfs_check(&dev->device, &options, &result, &err))
+		FAIL("cannot check: %s", err.message);
+	if (!options.repair && !options.rebuild_index)
+		CHECK_EQ(dev->counts.writes, 0);
+	memdev_close(dev);
+	return result;
+}
+
+static void refuse_finding(void *context, const struct segfs_finding *finding)
+{
+	(void)context;
+	if (finding->kind != SEGFS_FINDING_NOTE)
+		FAIL("the check found: %s: %s", finding->path ? finding->path : "-",
+		     finding->message);
+}
+
+void check_is_clean(struct store *store, struct segfs_options options)
+{
+	const struct segfs_check_options strict = {
+		.cache_size = options.cache_size, .env = options.env, .finding = refuse_finding};
+
+	CHECK_LE(1, check_store(store, strict).inodes);
+}
+
 struct segfs_info info_of(struct segfs *fs)
 {
 	struct segfs_info info;

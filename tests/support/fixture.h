@@ -48,6 +48,11 @@ struct reader reader_open(struct store *store, struct segfs_options options);
 /* Also checks that it never wrote. */
 void reader_close(struct reader reader);
 
+/* Runs segfs_check() on a handle of its own. It must get to the end. */
+struct segfs_check_result check_store(struct store *store, struct segfs_check_options options);
+/* Fails the test if a check finds a fault, or anything lost. */
+void check_is_clean(struct store *store, struct segfs_options options);
+
 struct segfs_info info_of(struct segfs *fs);
 /* The newest TID, and the same once it is durable. */
 uint64_t tid_of(struct segfs *fs);

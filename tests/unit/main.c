@@ -35,11 +35,12 @@ void check_abandon(const char *file, int line, const char *message)
 
 static bool selected(const struct test *test, char **names, int count)
 {
-	char full[256];
+	size_t len = strlen(test->suite);
 
-	snprintf(full, sizeof(full), "%s.%s", test->suite, test->name);
 	for (int i = 0; i < count; i++)
-		if (strcmp(names[i], test->suite) == 0 || strcmp(names[i], full) == 0)
+		if (strncmp(names[i], test->suite, len) == 0 &&
+		    (!names[i][len] ||
+		     (names[i][len] == '.' && strcmp(names[i] + len + 1, test->name) == 0)))
 			return true;
 	return count == 0;
 }

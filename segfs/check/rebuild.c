@@ -1,0 +1,220 @@
+/* Builds an index from the log alone, and notes where the log has gaps. */
+#include <inttypes.h>
+
+#include "segfs/check/salvage.h"
+#include "segfs/index/replay.h"
+
+/* Masters that moved often would otherwise pile up stamps without bound. */
+#define STAMPS_MAX 65536
+
+struct rebuilding {
+	struct salvage *salvage;
+	struct replay replay;
+	uint64_t tid;      /* the highest create TID so far */
+	uint64_t expected; /* the segment that the last batch linked to */
+	uint64_t restored;
+	struct doubt records, deletions; /* each is open while its `from` is set */
+};
+
+static void begin_doubt(struct rebuilding *rebuilding, struct doubt *doubt, enum doubt_scope scope)
+{
+	if (!doubt->from || scope == DOUBT_ANY)
+		doubt->scope = scope;
+	if (!doubt->from)
+		doubt->from = max64(rebuilding->tid, 1);
+}
+
+static int end_doubt(struct rebuilding *rebuilding, struct doubt *doubt, uint64_t tid)
+{
+	int rc = 0;
+
+	doubt->to = max64(doubt->from, tid);
+	if (doubt->from)
+		rc = doubts_add(rebuilding->salvage, *doubt);
+	doubt->from = 0;
+	return rc;
+}
+
+/* Mends the table where it can, and gives the record as the index should have it. */
+static int restore(struct rebuilding *rebuilding, enum source source, struct record *record)
+{
+	struct salvage *salvage = rebuilding->salvage;
+	struct volume *vol = &salvage->engine->vol;
+	bool small = record_is_indexed(record) && record->type != RECORD_EXTENT;
+	int rc = small ? payload_verify(vol, record) : 0;
+
+	if (rc == -ENOMEM)
+		return rc;
+	if (source == FOUND_IN_TABLE && (!rc || (record->flags & RECORD_LOST)))
+		return 0;
+	record->flags |= rc ? RECORD_LOST : 0;
+	if (source == FOUND_IN_COMMIT) {
+		rebuilding->restored++;
+		if (record_is_indexed(record) && !record_is_master(record) &&
+		    !map_add(&salvage->unstamped, record->object))
+			return -ENOMEM;
+	}
+	return table_put(vol, record);
+}
+
+static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_t index)
+{
+	struct salvage *salvage = rebuilding->salvage;
+	struct position *end = &salvage->trace.tail.end;
+	struct record record;
+	enum source source = walk_record(walk, index, &record);
+	int rc = 0;
+
+	if (source == FOUND_NOWHERE) {
+		begin_doubt(rebuilding, &rebuilding->records,
+		            lies_before(&salvage->indexed, walk->segment.serial, index)
+		                    ? DOUBT_BLIND
+		                    : DOUBT_ANY);
+		return 0;
+	}
+	/* A record that a repair backdated says nothing about when its neighbours were made. */
+	if (record.create >= rebuilding->tid) {
+		rebuilding->tid = record.create;
+		rc = end_doubt(rebuilding, &rebuilding->records, record.create);
+		if (!rc && (record.type == RECORD_COMMIT || walk->has_commit))
+			rc = end_doubt(rebuilding, &rebuilding->deletions, record.create);
+	}
+	if (record_is_indexed(&record)) {
+		end->tid = max64(end->tid, max64(record.create, record.deleted));
+		end->next_object = max64(end->next_object, object_counter(record.object) + 1);
+		salvage->first_tid = min64(salvage->first_tid, record.create);
+	}
+	if (!rc)
+		rc = restore(rebuilding, source, &record);
+	return rc ? rc : replay_record(&rebuilding->replay, &record);
+}
+
+static int take_records(void *context, struct walk *walk)
+{
+	struct rebuilding *rebuilding = context;
+	struct salvage *salvage = rebuilding->salvage;
+	stamp_list *stamps = &salvage->engine->index.stamps;
+	uint64_t serial = walk->segment.serial;
+	int rc = salvage_progress(salvage, "rebuilding the index", walk);
+
+	if (walk->first == 1 && serial != rebuilding->expected &&
+	    !lies_before(&salvage->indexed, serial, 0)) {
+		begin_doubt(rebuilding, &rebuilding->records, DOUBT_ANY);
+		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
+	}
+	rebuilding->expected = walk->has_commit ? walk->commit.link.serial : 0;
+	if (!rc && !walk->has_commit) {
+		begin_doubt(rebuilding, &rebuilding->deletions,
+		            lies_before(&salvage->settled, serial, walk->end - 1) ? DOUBT_UNSTAMPED
+		                                                                  : DOUBT_ANY);
+		rc = vec_push(&salvage->bare,
+		              ((struct bare_range){serial, walk->first, walk->end}));
+	}
+	for (uint32_t i = walk->first; !rc && i < walk->end; i++)
+		rc = take_record(rebuilding, walk, i);
+	if (rc || stamps->count < STAMPS_MAX)
+		return rc;
+	stamps_sort(stamps);
+	rc = stamps_write(&salvage->engine->vol, stamps);
+	stamps->count = 0;
+	return rc;
+}
+
+/* A pass of its own, since a record may lie later in the log than its deletion. */
+static int take_deletions(void *context, struct walk *walk)
+{
+	struct rebuilding *rebuilding = context;
+	struct salvage *salvage = rebuilding->salvage;
+	int rc = salvage_progress(salvage, "applying deletions", walk);
+
+	for (uint32_t i = 0; !rc && walk->has_commit && i < walk->commit.deletion_count; i++) {
+		struct deletion deletion = commit_deletion(&walk->commit, i);
+
+		rc = replay_deletion(&rebuilding->replay, &deletion);
+	}
+	return rc;
+}
+
+/* The create TID of the first record that took this one's place; TID_LIMIT if none did. */
+static int find_successor(struct index *index, const struct record *record, uint64_t *tid)
+{
+	int rc = 0;
+
+	*tid = TID_LIMIT;
+	for (int t = TREE_LIVE; !rc && t <= TREE_HISTORY; t++) {
+		struct entry entry;
+		struct scan scan;
+
+		scan_keys(&scan, &index->trees[t], (struct key){record->object, record->key, 0},
+		          (struct key){record->object, record->key, ~(record->create + 1)});
+		while ((rc = scan_entry(&scan, &entry)) > 0)
+			if (entry.record.flags & RECORD_BURIES)
+				*tid = min64(*tid, entry.record.create);
+	}
+	return rc;
+}
+
+/* Infers the lost deletions that a newer record implies. */
+static int bury(struct rebuilding *rebuilding)
+{
+	struct index *index = rebuilding->replay.index;
+	struct entry entry;
+	struct scan scan;
+	int rc;
+
+	scan_objects(&scan, &index->trees[TREE_LIVE], 0, UINT64_MAX);
+	while ((rc = scan_entry(&scan, &entry)) > 0) {
+		const struct record *record = &entry.record;
+		struct deletion deletion = {record->object, record->key, record->create, 0};
+
+		rc = find_successor(index, record, &deletion.deleted);
+		if (!rc && deletion.deleted < TID_LIMIT)
+			rc = replay_deletion(&rebuilding->replay, &deletion);
+		if (rc)
+			break;
+	}
+	return rc;
+}
+
+/* Headers and stamps may tell of transactions after the last that the log still has. */
+static int doubt_the_end(struct rebuilding *rebuilding)
+{
+	struct salvage *salvage = rebuilding->salvage;
+	struct position *end = &salvage->trace.tail.end;
+	int rc;
+
+	end->tid = max64(end->tid, max64(salvage->survey.committed_tid, salvage->indexed.tid));
+	if (end->tid > max64(rebuilding->tid, salvage->indexed.tid)) {
+		begin_doubt(rebuilding, &rebuilding->records, DOUBT_ANY);
+		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
+	}
+	rc = end_doubt(rebuilding, &rebuilding->records, end->tid);
+	return rc ? rc : end_doubt(rebuilding, &rebuilding->deletions, end->tid);
+}
+
+int rebuild_index(struct salvage *salvage)
+{
+	struct engine *engine = salvage->engine;
+	struct rebuilding rebuilding = {
+		.salvage = salvage,
+		.replay = {.index = &engine->index, .writable = true, .from_scratch = true},
+		.expected = 1,
+		.deletions = {.only_deletions = true},
+	};
+	int rc = index_clear(&engine->index);
+
+	salvage->first_tid = TID_LIMIT;
+	if (!rc)
+		rc = trace_batches(&salvage->trace, &engine->vol, take_records, &rebuilding);
+	if (!rc)
+		rc = doubt_the_end(&rebuilding);
+	if (!rc)
+		rc = trace_batches(&salvage->trace, &engine->vol, take_deletions, &rebuilding);
+	if (!rc && salvage->doubts.count)
+		rc = bury(&rebuilding);
+	replay_end(&rebuilding.replay);
+	if (!rc && rebuilding.restored)
+		checker_found(salvage->checker, 0, "records restored from their commits: %" PRIu64,
+		              rebuilding.restored);
+	return rc;
+}
