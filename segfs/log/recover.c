@@ -7,6 +7,8 @@
 
 /* How many free slots to search for a segment that the log has lost its link to. */
 #define STRAY_SEARCH 256
+/* If nothing suggests a loss, how many to search beyond the checkpoint's place in the ring. */
+#define STRAY_GLANCE 8
 #define STRAY_RECORDS 64
 #define ERASE_RECORDS 4096U
 
@@ -146,19 +148,23 @@ static int is_stray(struct volume *vol, uint32_t slot, uint64_t serial)
 }
 
 /* If the commit that links two segments is lost, only the second shows that the log went on. */
-static void look_for_strays(struct volume *vol, const struct tail *tail, struct evidence *seen)
+static void look_for_strays(struct volume *vol, const struct tail *tail, bool quiet,
+                            struct evidence *seen)
 {
-	uint32_t slots = vol->identity.slots, slot, tried = 0;
+	uint32_t slots = vol->identity.slots, slot, left = STRAY_SEARCH;
+	uint32_t cursor = volume_cursors(vol).slot;
 
 	if (volume_locate(vol, tail->end.serial, &slot))
 		return;
-	for (uint32_t i = 1; i < slots && tried < STRAY_SEARCH; i++) {
+	for (uint32_t i = 1; i < slots && left; i++) {
 		struct segment tenant;
 
 		slot = (slot + 1) % slots;
+		if (quiet && slot == cursor)
+			left = (uint32_t)min64(left, STRAY_GLANCE);
 		if (volume_get_at(vol, slot, &tenant) && !tenant.retired)
 			continue;
-		tried++;
+		left--;
 		if (is_stray(vol, slot, tail->end.serial)) {
 			seen->serial = tail->end.serial + 1;
 			return;
@@ -173,16 +179,15 @@ static bool accounts_for(const struct tail *tail, const struct evidence *seen)
 
 int tail_find(struct volume *vol, const struct position *start, bool live, struct tail *tail)
 {
-	uint64_t used = start->append + (uint64_t)start->records * RECORD_SIZE;
 	struct evidence seen = {0}, later;
 	int rc;
 
 	*tail = (struct tail){.end = *start};
 	rc = read_on(vol, tail, &seen);
-	/* A writer's first commit fits, unless the segment was as good as full. */
-	if (!rc && (tail->commits.count || tail->junk_end > start->records ||
-	            used + BLOCK_SIZE_MAX > vol->identity.segment_size))
-		look_for_strays(vol, tail, &seen);
+	/* A clean unmount looks the same as the loss of all that followed in the segment. */
+	if (!rc)
+		look_for_strays(vol, tail, !tail->commits.count && tail->junk_end == start->records,
+		                &seen);
 	/* What looked like a gap may only have been a writer overtaking us. */
 	later = seen;
 	if (!rc && live && (!accounts_for(tail, &seen) || tail->junk_end > tail->end.records))

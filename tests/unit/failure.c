@@ -107,3 +107,34 @@ FS_TEST(rot_in_a_confirmed_commit_is_damage_and_not_a_rollback)
 	CHECK_LE(tid, tid_of(f->fs));
 	CHECK_EQ(segfs_read(f->fs, NOW, file, &byte, 1, 1000), -EIO);
 }
+
+/* The slot of the segment that the log is filling. */
+static uint64_t head_slot(struct segfs *fs)
+{
+	struct segfs_segment_info segment;
+
+	for (uint64_t slot = 0;; slot = segment.slot + 1) {
+		CHECK_EQ(segfs_segments(fs, slot, &segment, 1), 1);
+		if (segment.open && !segment.index)
+			return segment.slot;
+	}
+}
+
+FS_TEST(losing_the_records_that_follow_a_checkpoint_is_not_a_rollback)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), slot;
+	struct memdev *dev;
+	struct segfs *fs;
+
+	write_pattern(f->fs, file, 1, 0, 1800 * KIB);
+	CHECK_OK(segfs_checkpoint(f->fs));
+	slot = head_slot(f->fs);
+	write_pattern(f->fs, file, 2, 0, 10 * MIB);
+	CHECK_OK(segfs_settle(f->fs));
+	fixture_kill(f);
+	memset(f->store->bytes + (slot + 1) * MIB - 4 * KIB, 0, 4 * KIB);
+	dev = memdev_open(f->store);
+	CHECK_EQ(segfs_open(&dev->device, &f->options, &fs, NULL), -EUCLEAN);
+	CHECK_EQ(dev->counts.writes, 0);
+	memdev_close(dev);
+}
