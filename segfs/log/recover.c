@@ -58,6 +58,7 @@ static int read_segment(struct volume *vol, struct tail *tail, struct evidence *
 	     rc >= 0 && tail->end.serial == serial && i < table.limit &&
 	     i < tail->junk_end + UNFLUSHED_RECORDS_MAX;
 	     i++) {
+		table_stop_at(&table, tail->end.append);
 		if (!table_get(&table, i, &record))
 			continue;
 		tail->junk_end = i + 1;

@@ -23,6 +23,13 @@ void table_close(struct table *table)
 	table->chunk = NULL;
 }
 
+void table_stop_at(struct table *table, uint32_t append)
+{
+	uint64_t room = table->vol->identity.segment_size - round_down(append, BLOCK_SIZE_MAX);
+
+	table->limit = (uint32_t)min64(table->limit, room / RECORD_SIZE);
+}
+
 static void load(struct table *table, uint32_t index)
 {
 	uint64_t offset;

@@ -16,6 +16,8 @@ struct table {
 
 int table_open(struct table *table, struct volume *vol, uint64_t serial);
 void table_close(struct table *table);
+/* Keeps later reads out of the blocks below `append`, which are known to hold data. */
+void table_stop_at(struct table *table, uint32_t append);
 
 /* False if there is no valid record at `index`, or it cannot be read. */
 bool table_get(struct table *table, uint32_t index, struct record *record);

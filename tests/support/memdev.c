@@ -65,7 +65,7 @@ static int memdev_read(struct segfs_device *device, void *buf, size_t len, uint6
 {
 	struct memdev *dev = (struct memdev *)device;
 	uint64_t start = MAX(offset, dev->watch_start), end = MIN(offset + len, dev->watch_end);
-	int error = dev->read_error;
+	int error = start < end && dev->watched_error ? dev->watched_error : dev->read_error;
 
 	check_request(dev, offset, len);
 	if (error)

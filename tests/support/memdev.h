@@ -39,6 +39,7 @@ struct memdev {
 	uint64_t watch_start, watch_end;
 	/* While one is not 0, such requests do nothing and fail with that errno. */
 	_Atomic int read_error, write_error, flush_error;
+	int watched_error; /* likewise, for reads that touch the watched range */
 };
 
 struct memdev *memdev_open(struct store *store);

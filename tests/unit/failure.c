@@ -138,3 +138,20 @@ FS_TEST(losing_the_records_that_follow_a_checkpoint_is_not_a_rollback)
 	CHECK_EQ(dev->counts.writes, 0);
 	memdev_close(dev);
 }
+
+FS_TEST(an_unreadable_sector_of_data_in_the_last_segment_does_not_stop_a_mount)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	uint8_t bytes[32];
+
+	write_pattern(f->fs, file, 1, 0, 100 * KIB);
+	fixture_close(f);
+	pattern_fill(1, 50000, bytes, sizeof(bytes));
+	f->dev = memdev_open(f->store);
+	f->dev->watch_start = store_find(f->store, bytes, sizeof(bytes));
+	f->dev->watch_end = f->dev->watch_start + 1;
+	f->dev->watched_error = EIO;
+	CHECK_OK(segfs_open(&f->dev->device, &f->options, &f->fs, NULL));
+	CHECK_EQ(segfs_read(f->fs, NOW, file, bytes, 1, 50000), -EIO);
+	check_pattern(f->fs, NOW, file, 1, 0, 32 * KIB);
+}
