@@ -174,7 +174,8 @@ static bool belongs(const struct node *parent, unsigned i, const struct page *pa
 	}
 }
 
-int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i)
+static int load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i,
+                      bool write_off)
 {
 	struct disk_pointer wanted = page_child(&parent->page, i)->pointer;
 	struct pointer where = pointer_decode(&wanted);
@@ -200,7 +201,12 @@ int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent
 		env_report(&cache->vol->env,
 		           "damaged index in segment %" PRIu64 "; run segfs fsck --repair",
 		           where.serial);
-		return -EIO;
+		/* A device that gave an error may yet give the bytes. */
+		if (!write_off || rc != -EBADMSG)
+			return -EIO;
+		node_dirty(cache, parent);
+		page_child(&parent->page, i)->oldest = put64(UINT64_MAX);
+		return RETRY;
 	}
 	node->parent = parent;
 	parent->children[i] = node;
@@ -208,6 +214,16 @@ int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent
 	cache->bytes += memory_of(node);
 	pin(cache, pins, node);
 	return RETRY;
+}
+
+int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i)
+{
+	return load_child(cache, pins, parent, i, false);
+}
+
+int cache_load_or_write_off(struct cache *cache, struct pins *pins, struct node *parent, unsigned i)
+{
+	return load_child(cache, pins, parent, i, true);
 }
 
 void cache_trim(struct cache *cache, struct pins *pins)

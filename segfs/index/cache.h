@@ -59,6 +59,9 @@ unsigned node_position(const struct node *node);
 int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root);
 /* Reads and pins the i-th child. Drops the lock, and so gives RETRY or an error. */
 int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i);
+/* The same, but a child whose bytes are wrong stops keeping its segment, and gives RETRY. */
+int cache_load_or_write_off(struct cache *cache, struct pins *pins, struct node *parent,
+                            unsigned i);
 
 /* Unpins, then evicts down to the limit. */
 void cache_trim(struct cache *cache, struct pins *pins);

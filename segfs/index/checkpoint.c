@@ -270,7 +270,7 @@ static int clean(struct index *index)
 	int rc = free_retired(index);
 
 	for (int round = 0; !rc && round < CLEANING_ROUNDS && is_bloated(index); round++) {
-		/* A damaged node pins its segment until it is repaired, but need not stop work. */
+		/* An unreadable node pins its segment and all later ones; work goes on. */
 		if (evacuate(index))
 			break;
 		rc = checkpoint(index);

@@ -273,7 +273,7 @@ static int evacuate(struct tree *tree, struct pins *pins, struct node *node, uin
 		if (get64(page_child(&node->page, i)->oldest) >= floor)
 			continue;
 		rc = node->children[i] ? evacuate(tree, pins, node->children[i], floor, resume)
-		                       : cache_load_child(tree->cache, pins, node, i);
+		                       : cache_load_or_write_off(tree->cache, pins, node, i);
 		if (rc)
 			return rc;
 	}

@@ -155,3 +155,29 @@ FS_TEST(an_unreadable_sector_of_data_in_the_last_segment_does_not_stop_a_mount)
 	CHECK_EQ(segfs_read(f->fs, NOW, file, bytes, 1, 50000), -EIO);
 	check_pattern(f->fs, NOW, file, 1, 0, 32 * KIB);
 }
+
+FS_TEST_WITH(a_damaged_index_node_does_not_make_the_index_fill_the_volume, .size = 16 * MIB)
+{
+	const char *name = "q7Zx-Lw0pB_e9Kd3Tm5Yh";
+	uint8_t *at = f->store->bytes, *end = at + f->store->size;
+	uint64_t dir = make_dir(f->fs, ROOT, "dir"), file = 0;
+	struct segfs_stat st;
+
+	/* The entry gets a leaf that nothing below has any need of. */
+	make_file(f->fs, dir, name);
+	for (uint64_t i = 0; i < 300; i++)
+		make_file(f->fs, dir, numbered(i));
+	for (uint64_t i = 0; i < 300; i++)
+		file = make_file(f->fs, ROOT, numbered(i));
+	fixture_close(f);
+	while ((at = memmem(at, (size_t)(end - at), name, strlen(name))))
+		*at ^= 1;
+	fixture_open(f);
+	for (uint64_t i = 0; f->dev->counts.written_bytes < 20 * f->store->size; i++) {
+		set_size(f->fs, file, i);
+		CHECK_OK(segfs_checkpoint(f->fs));
+	}
+	CHECK_OK(segfs_unlink(f->fs, ROOT, numbered(299)));
+	fixture_remount(f);
+	CHECK_EQ(segfs_lookup(f->fs, NOW, dir, name, 0, &st), -EIO);
+}
