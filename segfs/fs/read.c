@@ -22,7 +22,9 @@ static int read_slice(struct op *op, struct reading *reading)
 	if (rc)
 		return rc;
 	reading->end = max64(reading->next, min64(reading->end, inode.st.size));
-	to = min64(reading->end, window_of(reading->next) + SLICE);
+	/* Each node that has to be read restarts the slice, and a window's history can be long. */
+	to = min64(reading->end,
+	           window_of(reading->next) + (op->at == SEGFS_NOW ? SLICE : WINDOW_SIZE));
 	reading->strokes.count = 0;
 	for (uint64_t from = reading->next; !rc && from < to;
 	     from = window_of(from) + WINDOW_SIZE) {
