@@ -59,6 +59,7 @@ FS_TEST_WITH(a_reader_keeps_its_index_while_the_writer_replaces_its_own, .size =
              .cache_size = SEGFS_CACHE_MIN)
 {
 	static uint64_t files[2000];
+	uint64_t size = 0;
 	struct rng rng = {1};
 	struct reader reader;
 
@@ -69,7 +70,7 @@ FS_TEST_WITH(a_reader_keeps_its_index_while_the_writer_replaces_its_own, .size =
 	for (int life = 0; life < 2; life++) {
 		while (f->dev->counts.written_bytes < f->store->size) {
 			for (int i = 0; i < 20; i++)
-				set_size(f->fs, files[rng_below(&rng, COUNT(files))], 1);
+				set_size(f->fs, files[rng_below(&rng, COUNT(files))], ++size);
 			CHECK_OK(segfs_checkpoint(f->fs));
 		}
 		fixture_remount(f);
