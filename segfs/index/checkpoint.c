@@ -156,12 +156,14 @@ static int publish(struct index *index, struct checkpoint *cp)
 	stamps_sort(&cp->stamps);
 	if (!rc)
 		rc = stamps_write(vol, &cp->stamps);
+	pthread_mutex_lock(&vol->rewriting);
 	if (!rc)
 		rc = update_headers(vol, cp);
 	if (!rc)
 		rc = volume_flush(vol);
 	if (!rc)
 		rc = volume_publish(vol, &hint);
+	pthread_mutex_unlock(&vol->rewriting);
 	if (rc)
 		return rc;
 	volume_retire(vol, roots_floor(cp->manifest.roots));

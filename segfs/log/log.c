@@ -7,7 +7,6 @@
 /* Bounds the data that recovery has to validate. */
 #define UNFLUSHED_BYTES_MAX (256 * MIB)
 #define EMPTY_COMMIT (sizeof(struct disk_commit) + RECORD_SIZE)
-#define SECTOR_RECORDS (SECTOR_SIZE / RECORD_SIZE)
 
 void log_init(struct log *log, struct volume *vol, pthread_mutex_t *lock)
 {
@@ -21,9 +20,9 @@ int log_resume(struct log *log, const struct position *end)
 
 	if (!volume_get(log->vol, end->serial, &segment) || segment.kind != SEGMENT_LOG)
 		return -EBADMSG;
-	log->head = log->written = *end;
+	log->head = log->written = log->flushed = *end;
 	log->head_id = segment.id;
-	log->durable = log->changed = log->confirmed = end->sequence;
+	log->changed = log->confirmed = end->sequence;
 	return 0;
 }
 
@@ -145,8 +144,8 @@ void log_mark(struct log *log, struct position *at)
 /* Makes the batches up to `sequence`, which are written, durable. Callers share flushes. */
 static int flush_through(struct log *log, uint64_t sequence)
 {
-	while (log->durable < sequence) {
-		uint64_t covered = log->written.sequence;
+	while (log->flushed.sequence < sequence) {
+		struct position covered = log->written;
 		uint64_t records = log->total_records, bytes = log->total_bytes;
 		int rc;
 
@@ -162,7 +161,7 @@ static int flush_through(struct log *log, uint64_t sequence)
 		pthread_cond_broadcast(&log->progress);
 		if (rc)
 			return rc;
-		log->durable = covered;
+		log->flushed = covered;
 		log->flushed_records = records;
 		log->flushed_bytes = bytes;
 	}
@@ -184,7 +183,7 @@ static int write_first(struct log *log)
 	if (rc)
 		return rc;
 	commit->previous_sum = log->written.sum;
-	commit->durable = log->durable;
+	commit->durable = log->flushed.sequence;
 	pthread_mutex_unlock(log->lock);
 	rc = batch_write(batch, log->vol);
 	pthread_mutex_lock(log->lock);
@@ -254,39 +253,33 @@ int log_sync(struct log *log)
 	return log->vol->failed ? -EIO : rc;
 }
 
-/* Pads the table, so that no one bad sector can take both a commit and its confirmation. */
-static int add_confirmation(struct log *log)
+/* One bad block can take both a commit and its confirmation, so the header tells too. */
+static int vouch_in_header(struct log *log, struct position durable)
 {
-	const struct record pad = {.type = RECORD_PAD};
-	struct txn txn = {.tid = log->head.tid};
-	int rc = log_make_room(log, SECTOR_RECORDS * record_cost(&pad) + EMPTY_COMMIT + DATA_ALIGN,
-	                       false);
+	int rc;
 
-	if (!rc)
-		rc = open_batch(log);
-	while (!rc &&
-	       (log->head.records + log->open->records.count + txn.puts.count) % SECTOR_RECORDS)
-		rc = txn_put(&txn, pad, NULL, 0);
-	if (!rc)
-		rc = batch_add(log->open, &txn);
-	txn_free(&txn);
+	pthread_mutex_unlock(log->lock);
+	rc = volume_vouch(log->vol, durable.serial, durable.tid);
+	pthread_mutex_lock(log->lock);
 	return rc;
 }
 
 int log_confirm(struct log *log, bool always)
 {
-	uint64_t vouched;
+	struct position vouched;
 	int rc = log_sync(log);
 
 	if (rc || (!always && log_is_settled(log)))
 		return rc;
-	do
-		rc = add_confirmation(log);
-	while (rc == RETRY);
-	vouched = log->durable;
+	PERSIST(rc, log_make_room(log, EMPTY_COMMIT, false));
+	if (!rc)
+		rc = open_batch(log);
+	vouched = log->flushed;
 	if (!rc)
 		rc = log_sync(log);
+	if (!rc && log->changed > log->confirmed)
+		rc = vouch_in_header(log, vouched);
 	if (!rc)
-		log->confirmed = max64(log->confirmed, vouched);
-	return rc;
+		log->confirmed = max64(log->confirmed, vouched.sequence);
+	return rc == -EAGAIN ? 0 : rc;
 }

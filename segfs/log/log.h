@@ -26,10 +26,9 @@ struct log {
 	STAILQ_HEAD(, batch) sealed;
 	uint64_t sealed_bytes;
 
-	struct position written;
-	uint64_t durable;                    /* a sequence number, like the next two */
-	uint64_t changed, confirmed;         /* the last with transactions; the last confirmed */
-	uint64_t total_records, total_bytes; /* written since opening */
+	struct position written, flushed;
+	uint64_t changed, confirmed; /* the last commit with transactions; the last confirmed */
+	uint64_t total_records, total_bytes;     /* written since opening */
 	uint64_t flushed_records, flushed_bytes; /* the part of that which is durable */
 	bool writing, flushing, switching;
 };
@@ -63,8 +62,8 @@ int log_make_readable(struct log *log, const struct record *record);
 /* Makes all that has been appended durable. */
 int log_sync(struct log *log);
 /*
- * Syncs, then writes a commit which says so, from which recovery can tell later
- * rot from a torn tail. Unless `always`, only if there is something to confirm.
+ * Syncs, then writes a commit and a header which say so, from which recovery can tell
+ * later rot from a torn tail. Unless `always`, only if there is something to confirm.
  */
 int log_confirm(struct log *log, bool always);
 

@@ -14,7 +14,7 @@
 
 /* What was seen beyond the end, and shows that the log had been durable further on. */
 struct evidence {
-	uint64_t sequence, serial;
+	uint64_t sequence, serial, tid;
 };
 
 /* Takes the commit if it is the next. Returns 1 if so. */
@@ -123,6 +123,7 @@ static int read_on(struct volume *vol, struct tail *tail, struct evidence *seen)
 
 	do {
 		serial = tail->end.serial;
+		seen->tid = max64(seen->tid, volume_vouched(vol, serial));
 		rc = read_segment(vol, tail, seen);
 	} while (!rc && tail->end.serial != serial);
 	return rc ? rc : validate(vol, tail, known, seen->sequence);
@@ -175,7 +176,8 @@ static void look_for_strays(struct volume *vol, const struct tail *tail, bool qu
 
 static bool accounts_for(const struct tail *tail, const struct evidence *seen)
 {
-	return tail->end.sequence >= seen->sequence && tail->end.serial >= seen->serial;
+	return tail->end.sequence >= seen->sequence && tail->end.serial >= seen->serial &&
+	       tail->end.tid >= seen->tid;
 }
 
 int tail_find(struct volume *vol, const struct position *start, bool live, struct tail *tail)

@@ -128,6 +128,14 @@ static void reach(struct trace *trace, uint32_t records, uint32_t append, bool r
 	trace->ragged = ragged;
 }
 
+/* A commit with no records of its own may repeat a durable TID, and yet be torn. */
+static bool was_durable(const struct walk *walk, const struct record *commit, uint64_t durable,
+                        const struct trace *trace)
+{
+	return commit->key <= durable || (commit->create <= trace->vouched &&
+	                                  (walk->has_commit || walk->end > walk->first + 1));
+}
+
 /* Moves the end over the batch, if it counts. Returns 1 if so. */
 static int accept(struct volume *vol, struct walk *walk, uint64_t durable, struct trace *trace)
 {
@@ -138,7 +146,8 @@ static int accept(struct volume *vol, struct walk *walk, uint64_t durable, struc
 	/* All before the first commit that is not vouched for had been flushed. */
 	if (walk->has_commit && last.key == durable + 1 && walk->first > trace->tail.end.records)
 		reach(trace, walk->first, walk->commit.data_start, true);
-	if (walk->end > walk->segment.records && !(named && last.key <= durable))
+	if (walk->end > walk->segment.records &&
+	    !(named && was_durable(walk, &last, durable, trace)))
 		rc = is_whole(vol, walk, trace);
 	if (rc > 0) {
 		reach(trace, walk->end, walk->append, !walk->has_commit);
@@ -204,7 +213,7 @@ int trace_log(struct volume *vol, const struct survey *survey, const segment_lis
 	uint64_t link;
 	int rc = fill_inventory(vol, survey, known);
 
-	*trace = (struct trace){0};
+	*trace = (struct trace){.vouched = survey->committed_tid};
 	if (!rc)
 		rc = volume_list(vol, false, &list);
 	if (!rc)

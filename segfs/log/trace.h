@@ -12,7 +12,8 @@
 struct trace {
 	/* No commits are listed. Of the end, only the place is sure: see trace_note(). */
 	struct tail tail;
-	bool ragged; /* the last commit cannot be read, so nothing may be added after it */
+	uint64_t vouched; /* the newest TID that a header calls durable */
+	bool ragged;      /* the last commit cannot be read, so nothing may be added after it */
 };
 
 /*

@@ -178,7 +178,9 @@ int volume_inspect(struct volume *vol, const struct segment *segment)
 
 	if (rc)
 		return rc;
+	pthread_mutex_lock(&vol->placing);
 	intact = read_header(vol, segment, slot, &header);
+	pthread_mutex_unlock(&vol->placing);
 	return intact + label_is_intact(vol, &header);
 }
 
@@ -211,13 +213,50 @@ int volume_update_header(struct volume *vol, const struct segment *segment, uint
 	pthread_mutex_lock(&vol->placing);
 	intact = read_header(vol, segment, slot, &header);
 	describe(vol, segment, &header);
-	header.committed_tid = committed_tid;
+	header.committed_tid = max64(header.committed_tid, committed_tid);
 	for (size_t i = 0; i < count; i++)
 		if (!stamps[i].forward)
 			header_log_deletion(&header, stamps[i].index, stamps[i].value);
 	rc = write_header(vol, slot, &header, intact);
 	pthread_mutex_unlock(&vol->placing);
 	return rc;
+}
+
+int volume_vouch(struct volume *vol, uint64_t serial, uint64_t tid)
+{
+	struct segment segment;
+	struct header header;
+	uint32_t slot;
+	int intact, rc = volume_locate(vol, serial, &slot);
+
+	if (rc || !volume_get(vol, serial, &segment))
+		return rc;
+	if (pthread_mutex_trylock(&vol->rewriting))
+		return -EAGAIN;
+	/* A header that has to be made up must not claim records that are not yet stamped. */
+	segment.append = DATA_START;
+	segment.records = 1;
+	pthread_mutex_lock(&vol->placing);
+	intact = read_header(vol, &segment, slot, &header);
+	header.committed_tid = max64(header.committed_tid, tid);
+	rc = write_header(vol, slot, &header, intact);
+	pthread_mutex_unlock(&vol->placing);
+	if (!rc)
+		rc = volume_flush(vol);
+	pthread_mutex_unlock(&vol->rewriting);
+	return rc;
+}
+
+uint64_t volume_vouched(struct volume *vol, uint64_t serial)
+{
+	struct segment segment;
+	struct header header;
+	uint32_t slot;
+
+	if (volume_locate(vol, serial, &slot) || !volume_get(vol, serial, &segment))
+		return 0;
+	read_header(vol, &segment, slot, &header);
+	return header.committed_tid;
 }
 
 /* Rewrites whichever header is in the slot, so that it carries the current hint. */

@@ -10,6 +10,7 @@ void volume_init(struct volume *vol, struct segfs_device *dev, const struct iden
 		.env = *env,
 		.identity = *identity,
 		.flushing = PTHREAD_MUTEX_INITIALIZER,
+		.rewriting = PTHREAD_MUTEX_INITIALIZER,
 		.placing = PTHREAD_MUTEX_INITIALIZER,
 		.mutex = PTHREAD_MUTEX_INITIALIZER,
 		.next = {.serial = 1, .bisection = 1},
@@ -27,6 +28,7 @@ void volume_destroy(struct volume *vol)
 	map_free(&vol->ids);
 	map_free(&vol->sighted);
 	pthread_mutex_destroy(&vol->flushing);
+	pthread_mutex_destroy(&vol->rewriting);
 	pthread_mutex_destroy(&vol->placing);
 	pthread_mutex_destroy(&vol->mutex);
 }

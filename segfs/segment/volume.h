@@ -58,6 +58,7 @@ struct volume {
 	struct identity identity;
 	atomic_int failed;
 	pthread_mutex_t flushing;
+	pthread_mutex_t rewriting; /* held from rewriting headers in use until they are flushed */
 
 	pthread_mutex_t placing;
 	struct hint hint; /* the newest durable checkpoint */
@@ -164,6 +165,10 @@ struct stamp;
 /* Brings a header up to date with `segment`, and lists the stamps in its deletion log. */
 int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,
                          const struct stamp *stamps, size_t count);
+/* Says in a header that `tid` is durable, and flushes. -EAGAIN while `rewriting` is held. */
+int volume_vouch(struct volume *vol, uint64_t serial, uint64_t tid);
+/* What the header says is durable; 0 if it cannot be read. */
+uint64_t volume_vouched(struct volume *vol, uint64_t serial);
 /* Makes a flushed checkpoint the one that counts. Flushes. */
 int volume_publish(struct volume *vol, const struct hint *hint);
 

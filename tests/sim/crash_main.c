@@ -290,9 +290,10 @@ static void run_volume(uint64_t seed, struct totals *totals)
 	CHECK(memcmp(info.uuid, twin.uuid, sizeof(info.uuid)) != 0);
 	while (lives-- > 0) {
 		enum place place = live(&sim);
+		bool lose_power = !rng_one_in(&sim.rng, 4);
 
-		die(&sim, place, !rng_one_in(&sim.rng, 4));
-		if (rng_one_in(&sim.rng, 20))
+		die(&sim, place, lose_power);
+		if (lose_power && rng_one_in(&sim.rng, 15))
 			rebuild(&sim);
 		while (!recover(&sim, rng_one_in(&sim.rng, 3)))
 			die(&sim, IN_OPEN, !rng_one_in(&sim.rng, 4));

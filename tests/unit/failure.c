@@ -181,3 +181,20 @@ FS_TEST_WITH(a_damaged_index_node_does_not_make_the_index_fill_the_volume, .size
 	fixture_remount(f);
 	CHECK_EQ(segfs_lookup(f->fs, NOW, dir, name, 0, &st), -EIO);
 }
+
+FS_TEST(a_lost_block_cannot_hide_both_a_commit_and_its_confirmation)
+{
+	struct memdev *dev;
+	struct segfs *fs;
+
+	write_pattern(f->fs, make_file(f->fs, ROOT, "file"), 1, 0, 100);
+	CHECK_OK(segfs_settle(f->fs));
+	fixture_kill(f);
+	memset(f->store->bytes + MIB - 4 * KIB, 0, 4 * KIB);
+	dev = memdev_open(f->store);
+	CHECK_EQ(segfs_open(&dev->device, &f->options, &fs, NULL), -EUCLEAN);
+	memdev_close(dev);
+	CHECK_EQ(check_store(f->store, (struct segfs_check_options){.repair = true}).remaining, 0);
+	fixture_open(f);
+	check_pattern(f->fs, NOW, ino_of(f->fs, NOW, ROOT, "file"), 1, 0, 100);
+}
