@@ -41,24 +41,9 @@ tests_segfs_crash_no_data_check_SOURCES = tests/sim/crash_main.c tests/sim/mutan
 tests_segfs_crash_no_data_check_LDFLAGS = -Wl,--wrap=commit_check_data
 tests_segfs_crash_no_data_check_LDADD = $(SIM_LIBS)
 
-# A file in tests/unit is a suite; listing it here is all it takes to have it run.
 check_PROGRAMS += tests/segfs-unit
 tests_segfs_unit_LDADD = $(TEST_LIBS) $(CUNIT_LIBS)
 tests_segfs_unit_SOURCES = tests/unit/main.c tests/unit/unit.h
-tests_segfs_unit_SOURCES += tests/unit/acl.c
-tests_segfs_unit_SOURCES += tests/unit/concurrent.c
-tests_segfs_unit_SOURCES += tests/unit/cost.c
-tests_segfs_unit_SOURCES += tests/unit/data.c
-tests_segfs_unit_SOURCES += tests/unit/device.c
-tests_segfs_unit_SOURCES += tests/unit/failure.c
-tests_segfs_unit_SOURCES += tests/unit/full.c
-tests_segfs_unit_SOURCES += tests/unit/holds.c
-tests_segfs_unit_SOURCES += tests/unit/names.c
-tests_segfs_unit_SOURCES += tests/unit/open.c
-tests_segfs_unit_SOURCES += tests/unit/past.c
-tests_segfs_unit_SOURCES += tests/unit/readdir.c
-tests_segfs_unit_SOURCES += tests/unit/readers.c
-tests_segfs_unit_SOURCES += tests/unit/rename.c
-tests_segfs_unit_SOURCES += tests/unit/xattr.c
+include tests/unit/local.mk
 
 endif
