@@ -30,6 +30,33 @@ void cli_print_escaped(FILE *out, const char *bytes)
 	}
 }
 
+void cli_print_word(FILE *out, const char *name)
+{
+	static const char plain[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
+				    "0123456789+,-./:@_";
+
+	if (name[0] == '-')
+		fputs("./", out);
+	if (name[0] && !name[strspn(name, plain)]) {
+		fputs(name, out);
+		return;
+	}
+	fputs("$'", out);
+	for (; *name; name++) {
+		if (*name == ' ' || strchr(plain, *name))
+			fputc(*name, out);
+		else
+			fprintf(out, "\\%03o", (unsigned char)*name);
+	}
+	fputc('\'', out);
+}
+
+int cli_flush(void)
+{
+	return fflush(stdout) || ferror(stdout) ? cli_fail(last_error(), "standard output", NULL)
+	                                        : 0;
+}
+
 void cli_error(const char *format, ...)
 {
 	char line[LINE_MAX_BYTES];

@@ -68,6 +68,17 @@ int cli_usage(const struct command *command, const char *format, ...)
 /* Prints bytes as text: backslashes doubled, and whatever is not printable as \xNN. */
 void cli_print_escaped(FILE *out, const char *bytes);
 
+/* Prints a file's name as one shell word that is no option, and is safe on a terminal. */
+void cli_print_word(FILE *out, const char *name);
+
+static inline const char *cli_plural(uint64_t count)
+{
+	return count == 1 ? "" : "s";
+}
+
+/* Reports if anything printed on standard output was lost. */
+int cli_flush(void);
+
 /* A JSON string: UTF-8 as it is, anything else escaped as for a terminal. NULL without memory. */
 json_t *cli_json_bytes(const char *bytes);
 json_t *cli_json_tid(uint64_t tid);

@@ -6,15 +6,13 @@
 #include "tools/digest.h"
 
 #include "tools/cli.h"
-#include "tools/size.h"
+#include "tools/progress.h"
 
 #include <endian.h>
 #include <limits.h>
 #include <openssl/evp.h>
 #include <search.h>
 #include <sys/stat.h>
-#include <time.h>
-#include <unistd.h>
 
 #define BLOCK ((size_t)4096)
 #define CHUNK (256 * BLOCK)
@@ -51,20 +49,12 @@ struct walk {
 	char *buffer; /* CHUNK bytes */
 	struct level *top;
 	void *seen;
-	uint64_t inodes, bytes;
-	bool terminal, progress_shown;
-	time_t progress_time;
+	uint64_t inodes;
 };
 
-static void show_progress(struct walk *walk)
+static int show_progress(const struct walk *walk)
 {
-	if (!walk->terminal || time(NULL) == walk->progress_time)
-		return;
-	walk->progress_time = time(NULL);
-	walk->progress_shown = true;
-	fprintf(stderr, "\r%" PRIu64 " files, %s\033[K", walk->inodes,
-	        size_format(walk->bytes).text);
-	fflush(stderr);
+	return progress_step("files read", walk->inodes, 0) ? 0 : -ECANCELED;
 }
 
 static void put_raw(struct walk *walk, const void *bytes, size_t len)
@@ -177,8 +167,6 @@ static void put_blocks(struct walk *walk, uint64_t offset, size_t len)
 			put_raw(walk, walk->buffer + done, part);
 		}
 	}
-	walk->bytes += len;
-	show_progress(walk);
 }
 
 static int put_contents(struct walk *walk, const struct segfs_stat *st)
@@ -202,6 +190,8 @@ static int put_contents(struct walk *walk, const struct segfs_stat *st)
 			return len ? (int)len : -EIO;
 		put_blocks(walk, offset, (size_t)len);
 		offset += (uint64_t)len;
+		if (show_progress(walk))
+			return -ECANCELED;
 	}
 	put_number(walk, END_OF_BLOCKS);
 	return 0;
@@ -289,7 +279,8 @@ static int put_inode(struct walk *walk, uint64_t ino)
 	if (ordinal != walk->inodes)
 		return S_ISDIR(st.mode) ? -EUCLEAN : 0;
 	walk->inodes++;
-	show_progress(walk);
+	if (show_progress(walk))
+		return -ECANCELED;
 
 	put_number(walk, st.mode);
 	put_number(walk, st.uid);
@@ -348,20 +339,19 @@ static void report_failure(const struct walk *walk, const char *name, int rc)
 
 int digest_tree(struct segfs *fs, uint64_t at, const char *name, char hex[DIGEST_HEX_SIZE])
 {
-	struct walk walk = {.fs = fs, .at = at, .progress_time = time(NULL)};
+	struct walk walk = {.fs = fs, .at = at};
 	unsigned char sum[EVP_MAX_MD_SIZE];
 	int rc = -ENOMEM;
 
-	walk.terminal = isatty(STDERR_FILENO);
+	progress_begin();
 	walk.buffer = malloc(CHUNK);
 	walk.hash = EVP_MD_CTX_new();
 	if (walk.buffer && walk.hash && EVP_DigestInit_ex(walk.hash, EVP_sha256(), NULL))
 		rc = put_tree(&walk);
-	if (walk.progress_shown) {
-		fputs("\r\033[K", stderr);
-		fflush(stderr);
-	}
-	if (rc)
+	progress_clear();
+	if (rc == -ECANCELED)
+		cli_fail(rc, name, "interrupted");
+	else if (rc)
 		report_failure(&walk, name, rc);
 	else if (walk.hash_failed || !EVP_DigestFinal_ex(walk.hash, sum, NULL))
 		rc = cli_fail(-EIO, name, "OpenSSL failed to compute SHA-256");

@@ -11,7 +11,7 @@
 
 #define DIGEST_HEX_SIZE 65
 
-/* Reports, calling the filesystem `name`. Shows progress if standard error is a terminal. */
+/* Reports, calling the filesystem `name`. Shows progress, and stops on Ctrl-C. */
 int digest_tree(struct segfs *fs, uint64_t at, const char *name, char hex[DIGEST_HEX_SIZE]);
 
 #endif

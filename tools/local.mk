@@ -3,12 +3,14 @@ dist_man_MANS += docs/segfs.8
 EXTRA_DIST += tools/quickstart
 
 tools_segfs_SOURCES = \
+	tools/check.c tools/check.h \
 	tools/cli.c tools/cli.h \
 	tools/codec.c tools/codec.h \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
 	tools/main.c \
 	tools/mounts.c tools/mounts.h \
+	tools/progress.c tools/progress.h \
 	tools/signature.c tools/signature.h \
 	tools/size.c tools/size.h \
 	tools/target.c tools/target.h \
@@ -16,9 +18,11 @@ tools_segfs_SOURCES = \
 	tools/when.c tools/when.h \
 	tools/cmd/commands.h \
 	tools/cmd/digest.c \
+	tools/cmd/fsck.c \
 	tools/cmd/info.c \
 	tools/cmd/mkfs.c \
 	tools/cmd/mount.c \
+	tools/cmd/scrub.c \
 	tools/cmd/sync.c \
 	tools/cmd/umount.c \
 	tools/fuse/adapter.c tools/fuse/adapter.h \

@@ -9,7 +9,7 @@
 
 static const struct command *const commands[] = {
 	&command_mkfs,   &command_mount, &command_umount, &command_sync, &command_info,
-	&command_digest, NULL,
+	&command_digest, &command_fsck,  &command_scrub,  NULL,
 };
 
 static int print_help(void)
@@ -76,9 +76,5 @@ int main(int argc, char **argv)
 	setvbuf(stderr, NULL, _IOLBF, 0);
 
 	status = dispatch(argc, argv);
-	if ((fflush(stdout) || ferror(stdout)) && status == EXIT_SUCCESS) {
-		cli_fail(last_error(), "standard output", NULL);
-		status = EXIT_FAILURE;
-	}
-	return status;
+	return status == EXIT_SUCCESS && cli_flush() ? EXIT_FAILURE : status;
 }

@@ -102,18 +102,45 @@ int target_segments(struct target *target, struct control_segments *batch)
 	return rc ? cli_fail(rc, target->name, control_strerror(rc)) : 0;
 }
 
+/* Since it was mounted, the volume's path may have come to mean another file. */
+static int check_reachable(const struct target *target)
+{
+	struct volume_id id;
+
+	if (!volume_identify(target->volume_path, &id) &&
+	    volume_id_equal(&id, &target->status.volume))
+		return 0;
+	cli_error("%s: its volume cannot be reached at %s; name the volume instead", target->name,
+	          target->volume_path);
+	return -ENOENT;
+}
+
 static int open_mounted_volume(struct target *target)
 {
 	const struct segfs_options options = {.read_only = true};
-	struct volume_id id;
+	int rc = check_reachable(target);
 
-	if (volume_identify(target->volume_path, &id) ||
-	    !volume_id_equal(&id, &target->status.volume)) {
-		cli_error("%s: its volume cannot be reached at %s; name the volume instead",
-		          target->name, target->volume_path);
-		return -ENOENT;
+	return rc ? rc : volume_open(&target->volume, target->volume_path, &options);
+}
+
+int target_find_volume(const char *name, char path[PATH_MAX])
+{
+	struct target target = {.name = name, .mount_fd = -1};
+	struct stat st;
+	int rc;
+
+	if (stat(name, &st))
+		return cli_fail(last_error(), name, control_strerror(last_error()));
+	if (!S_ISDIR(st.st_mode)) {
+		snprintf(path, PATH_MAX, "%s", name);
+		return 0;
 	}
-	return volume_open(&target->volume, target->volume_path, &options);
+	rc = open_mount(&target);
+	if (rc)
+		return rc;
+	close(target.mount_fd);
+	memcpy(path, target.volume_path, PATH_MAX);
+	return check_reachable(&target);
 }
 
 int target_read(struct target *target, const struct when *when, uint64_t *at)

@@ -17,6 +17,9 @@ struct target {
 	struct volume volume; /* read-only; open without a daemon, and after target_read() */
 };
 
+/* Gives the path of the FS's volume without opening that, as it may be too damaged. */
+int target_find_volume(const char *name, char path[PATH_MAX]);
+
 /* On failure there is nothing to close. */
 int target_open(struct target *target, const char *name);
 

@@ -3,31 +3,57 @@
 #include "tools/cli.h"
 #include "tools/signature.h"
 
+#include <fcntl.h>
+#include <unistd.h>
+
 /* Another mkfs overwrites only part of a volume. What it left must not be opened, or written. */
-static int check_foreign(struct volume *volume)
+static int check_foreign(const char *path, struct segfs_device *dev)
 {
 	struct signature found;
-	int rc = signature_find(volume->name, &found);
+	int rc = signature_find(path, &found);
 
 	/* A volume with unreadable sectors may still open, so only a match stops us. */
 	if (rc <= 0)
 		return 0;
-	rc = segfs_probe(volume->dev);
+	rc = segfs_probe(dev);
 	if (rc < 0)
-		return cli_fail(rc, volume->name, NULL);
+		return cli_fail(rc, path, NULL);
 	if (rc == SEGFS_PROBE_FIRST)
 		return 0;
-	cli_error("%s: not a segfs volume; it holds %s", volume->name, found.what);
+	cli_error("%s: not a segfs volume; it holds %s", path, found.what);
 	return -EMEDIUMTYPE;
+}
+
+int volume_open_device(const char *path, bool write, struct segfs_device **dev)
+{
+	struct segfs_error err = {0};
+	int rc = segfs_device_open(path, write ? SEGFS_DEVICE_WRITE : 0, dev, &err);
+
+	if (rc)
+		return cli_fail(rc, path, err.message);
+	rc = check_foreign(path, *dev);
+	if (rc)
+		(*dev)->close(*dev);
+	return rc;
+}
+
+void volume_drop_cache(const char *path)
+{
+	int fd = open(path, O_RDONLY | O_CLOEXEC);
+
+	if (fd < 0)
+		return;
+	/* Only clean pages are dropped. */
+	(void)fdatasync(fd);
+	(void)posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+	close(fd);
 }
 
 static int open_filesystem(struct volume *volume, struct segfs_options options)
 {
 	struct segfs_error err = {0};
-	int rc = check_foreign(volume);
+	int rc;
 
-	if (rc)
-		return rc;
 	if (options.read_only) {
 		rc = segfs_device_await_writer(volume->dev, options.wait_ms);
 		if (rc && rc != -EBUSY)
@@ -41,14 +67,12 @@ static int open_filesystem(struct volume *volume, struct segfs_options options)
 
 int volume_open(struct volume *volume, const char *path, const struct segfs_options *options)
 {
-	unsigned flags = options->read_only ? 0 : SEGFS_DEVICE_WRITE;
-	struct segfs_error err = {0};
 	struct segfs_device *dev;
-	int rc = segfs_device_open(path, flags, &dev, &err);
+	int rc = volume_open_device(path, !options->read_only, &dev);
 
 	*volume = (struct volume){.name = path};
 	if (rc)
-		return cli_fail(rc, path, err.message);
+		return rc;
 	volume->dev = dev;
 	rc = open_filesystem(volume, *options);
 	if (rc) {

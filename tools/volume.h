@@ -17,6 +17,12 @@ struct volume {
 	bool beside_writer; /* a reader that sees only what another process had committed */
 };
 
+/* Opens only the storage, refusing it if another filesystem has taken it over. */
+int volume_open_device(const char *path, bool write, struct segfs_device **dev);
+
+/* Advises the host to forget what it has cached of the volume, so that reads reach the medium. */
+void volume_drop_cache(const char *path);
+
 /* On failure the volume is left closed. */
 int volume_open(struct volume *volume, const char *path, const struct segfs_options *options);
 

@@ -5,9 +5,11 @@
 #include "tools/cli.h"
 
 extern const struct command command_digest;
+extern const struct command command_fsck;
 extern const struct command command_info;
 extern const struct command command_mkfs;
 extern const struct command command_mount;
+extern const struct command command_scrub;
 extern const struct command command_sync;
 extern const struct command command_umount;
 

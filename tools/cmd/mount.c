@@ -19,6 +19,7 @@ static const struct {
 } flag_options[] = {
 	{"ro", DAEMON_READ_ONLY, 0},
 	{"rw", 0, DAEMON_READ_ONLY},
+	{"noindex", DAEMON_NO_INDEX, 0},
 	{"suid", DAEMON_SUID, 0},
 	{"nosuid", 0, DAEMON_SUID},
 	{"dev", DAEMON_DEV, 0},
@@ -143,6 +144,11 @@ static int run(int argc, char **argv)
 	status = cli_parse(&command_mount, argc, argv, &settings, &operands);
 	if (status != CLI_PROCEED)
 		return status;
+	if (config->flags & DAEMON_NO_INDEX) {
+		if (settings.asked_rw)
+			return cli_usage(&command_mount, "noindex cannot be mounted read-write");
+		config->flags |= DAEMON_READ_ONLY;
+	}
 	if (config->when.given) {
 		if (settings.asked_rw)
 			return cli_usage(&command_mount, "the past cannot be mounted read-write");
@@ -176,6 +182,7 @@ const struct command command_mount = {
 		"  -o OPTS    a list joined by commas:\n"
 		"               ro          read-only; shows the volume as it is when mounted\n"
 		"               cache=SIZE  memory for the index; 256M by default\n"
+		"               noindex     read-only, without the index: for a damaged volume\n"
 		"               at=WHEN     the same as --at\n"
 		"               nosuid, nodev, noexec, sync, dirsync, allow_other, allow_root\n",
 	.example =

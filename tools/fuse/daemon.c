@@ -258,6 +258,7 @@ static int open_and_serve(const struct daemon_config *config, int ready_fd)
 	struct daemon daemon = {.config = config, .ready_fd = ready_fd};
 	const struct segfs_options options = {
 		.read_only = config->flags & DAEMON_READ_ONLY,
+		.no_index = config->flags & DAEMON_NO_INDEX,
 		.background = true,
 		.cache_size = config->cache_size,
 		.wait_ms = config->wait_ms,

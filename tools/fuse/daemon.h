@@ -15,6 +15,7 @@ enum {
 	DAEMON_DIRSYNC = 1 << 5,
 	DAEMON_ALLOW_OTHER = 1 << 6,
 	DAEMON_ALLOW_ROOT = 1 << 7,
+	DAEMON_NO_INDEX = 1 << 8,
 };
 
 struct daemon_config {
