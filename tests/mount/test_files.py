@@ -13,6 +13,7 @@ import time
 from harness import (COLLAPSE_RANGE, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, ZERO_RANGE, Mounted,
                      fallocate, libc, needs_root, noise)
 
+IOCB_CMD_PWRITE = 1
 CREATE = os.O_RDWR | os.O_CREAT
 
 
@@ -145,6 +146,25 @@ class Contents(Mounted):
             self.assert_bytes(buffer[:], b"cached" + noise(3 * MIB)[6:])
         self.remount()
         self.assert_bytes(self.file.read_bytes(), b"cached" + noise(3 * MIB)[6:])
+
+    def test_asynchronous_direct_write_leaves_no_stale_pages(self):
+        aio, context, size = ctypes.CDLL("libaio.so"), ctypes.c_void_p(), 640 * KIB
+        self.assertEqual(aio.io_setup(1, ctypes.byref(context)), 0)
+        self.addCleanup(aio.io_destroy, context)
+        self.file.write_bytes(bytes(size))
+        with self.opened(self.file, os.O_WRONLY | os.O_DIRECT) as fd, mmap.mmap(-1, size) as data:
+            address = ctypes.addressof(ctypes.c_char.from_buffer(data))
+            request = ctypes.create_string_buffer(
+                struct.pack("=16xHhIQQ24x", IOCB_CMD_PWRITE, 0, fd, address, size))
+            requests = ctypes.pointer(ctypes.pointer(request))
+            event, one = (ctypes.c_int64 * 4)(), ctypes.c_long(1)
+            for i in range(200):
+                data[:] = bytes([i]) * size
+                self.assertEqual(aio.io_submit(context, one, requests), 1)
+                self.file.read_bytes()
+                self.assertEqual(aio.io_getevents(context, one, one, event, None), 1)
+                self.assertEqual(event[2], size)
+                self.assert_bytes(self.file.read_bytes(), data[:])
 
     def test_unlinked_while_open(self):
         with self.opened(self.file, CREATE) as fd:

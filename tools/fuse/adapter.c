@@ -40,6 +40,9 @@ static void op_init(void *context, struct fuse_conn_info *conn)
 	conn->want |= want & conn->capable;
 	conn->want &= ~(unsigned)(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV |
 	                          FUSE_CAP_AUTO_INVAL_DATA);
+	/* After an asynchronous direct write the kernel keeps pages that were read meanwhile. */
+	if (adapter->writable)
+		conn->want &= ~(unsigned)FUSE_CAP_ASYNC_DIO;
 	adapter->writeback = conn->want & FUSE_CAP_WRITEBACK_CACHE;
 
 	segfs_info(adapter->fs, &info);
