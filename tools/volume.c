@@ -6,16 +6,34 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-/* Another mkfs overwrites only part of a volume. What it left must not be opened, or written. */
-static int check_foreign(const char *path, struct segfs_device *dev)
+#define HEADER_BYTES 4096
+
+/* Shows the first copy of a device's first header, and zeros after it. */
+struct keyhole {
+	struct segfs_device device, *whole;
+};
+
+static int keyhole_read(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
 {
+	struct segfs_device *whole = ((struct keyhole *)dev)->whole;
+	size_t shown = offset < HEADER_BYTES ? HEADER_BYTES - (size_t)offset : 0;
+
+	memset(buf, 0, len);
+	return shown ? whole->read(whole, buf, len < shown ? len : shown, offset) : 0;
+}
+
+/* Another mkfs overwrites only part of a volume. What it left must not be opened, or written. */
+static int check_foreign(const char *path, struct segfs_device *dev, bool write)
+{
+	struct keyhole keyhole = {{.size = dev->size, .read = keyhole_read}, dev};
 	struct signature found;
 	int rc = signature_find(path, &found);
 
 	/* A volume with unreadable sectors may still open, so only a match stops us. */
 	if (rc <= 0)
 		return 0;
-	rc = segfs_probe(dev);
+	/* Swap and partition tables spare the header's second copy. That will do for reading. */
+	rc = segfs_probe(write ? &keyhole.device : dev);
 	if (rc < 0)
 		return cli_fail(rc, path, NULL);
 	if (rc == SEGFS_PROBE_FIRST)
@@ -31,7 +49,7 @@ int volume_open_device(const char *path, bool write, struct segfs_device **dev)
 
 	if (rc)
 		return cli_fail(rc, path, err.message);
-	rc = check_foreign(path, *dev);
+	rc = check_foreign(path, *dev, write);
 	if (rc)
 		(*dev)->close(*dev);
 	return rc;
