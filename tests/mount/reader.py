@@ -12,10 +12,11 @@ import struct
 ROOT = 0x4000000000000001
 FREE, LOG, INDEX = 1, 2, 3
 LABEL, COMMIT, PAD, MASTER, FORWARD = 1, 2, 3, 8, 9
-INODE, EXTENT, HOLE, ENTRY, XATTR, SYMLINK, SAVE, ORPHAN = range(16, 24)
+INODE, EXTENT, HOLE, ENTRY, XATTR, SYMLINK, SAVE, ORPHAN, LOSS = range(16, 25)
+LOST = 2  # a record's flag
 SHARED, LOCAL = 64, 96
 ONES = (1 << 64) - 1
-MOVED_MASTER = ONES - 2
+MOVED_MASTER, LOST_DATA, LOST_NAMES = ONES - 2, ONES - 5, ONES - 6
 
 
 def function(library, name, result, *arguments):
@@ -68,10 +69,10 @@ def array(codes, raw, at, count):
 
 
 Header = layout(
-    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64s64x2I504x3252s4xQ",
+    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64sQ56x2I504x3252s4xQ",
     "magic version kind flags shift checksum_id compatible incompatible uuid device_uuid serial "
     "generation slot slots device devices committed first_tid last_tid append records id_count "
-    "deletion_count floor hint hint_serial hint_pointer label id piece deletions sum")
+    "deletion_count floor hint hint_serial hint_pointer label seed id piece deletions sum")
 Record = layout("Record", "4Q3I4B",
                 "object key create span offset length sum type flags codec checksum_id",
                 "deleted serial index")
@@ -103,7 +104,7 @@ class Volume:
         first = self.probe(os.lseek(self.fd, 0, os.SEEK_END))
         self.uuid, self.size = first.uuid, 1 << first.shift
         self.label = first.label.partition(b"\0")[0]
-        self.segments, self.headers = {}, []
+        self.seed, self.segments, self.headers = first.seed, {}, []
         for slot in range(first.slots):
             self.sight(slot)
 
@@ -218,7 +219,10 @@ class Volume:
         kept = next((i for i, commit in enumerate(chain)
                      if commit.sequence > durable and not self.is_whole(commit)), len(chain))
         end = positions[kept]
+        visited = [self.segments[at.serial].header for at in positions
+                   if at.serial in self.segments]
         require(end.sequence >= durable
+                and all(header.committed <= end.tid for header in visited if header)
                 and all(header.hint_serial <= end.serial for header in self.headers)
                 and not any(next(self.table(later), None) for later in self.logs()
                             if later > end.serial), "the log")
@@ -235,6 +239,7 @@ class Volume:
 
     def checkpoint(self):
         newest = max(self.headers, key=lambda header: header.hint)
+        require(any(newest.hint_pointer[:8]), "a repair has disowned the index")
         found = Checkpoint.parse(self.blob(newest.hint_pointer))
         require((found.magic, found.sequence) == (b"SEGFSCKP", newest.hint), "the checkpoint")
         return found
@@ -313,9 +318,13 @@ class View:
         return Inode.parse(self.volume.payload(record).ljust(128, b"\0"))
 
     def bucket(self, name):
-        return max(h(name, self.only(ROOT + 1, SHARED).span) >> 2 & ~255, 256)
+        return max(h(name, self.volume.seed) >> 2 & ~255, 256)
+
+    def losses(self, ino, key):
+        return [record for record in self.all(ino, LOSS) if record.key == key]
 
     def entries(self, ino):
+        require(not self.losses(ino, LOST_NAMES), "some entries")
         for record in self.all(ino, ENTRY):
             data = self.volume.payload(record)
             require(record.key & ~255 == self.bucket(data[1:]), "an entry's key")
@@ -323,6 +332,7 @@ class View:
             yield os.fsdecode(data[1:]), record.span
 
     def xattrs(self, ino):
+        require(not self.losses(ino, LOST_NAMES), "some attributes")
         for record in self.all(ino, XATTR):
             data = self.volume.payload(record)
             name, value = data[1:1 + data[0]], data[1 + data[0]:]
@@ -330,13 +340,16 @@ class View:
             yield os.fsdecode(name), value
 
     def contents(self, ino, inode):
-        out = bytearray(inode.size)
+        horizon = max((record.span for record in self.losses(ino, LOST_DATA)), default=0)
+        out, unknown = bytearray(inode.size), bytearray([bool(horizon)]) * inode.size
         for record in self.all(ino, EXTENT, HOLE):
             start, end = record.key, record.key + record.span
             require(start >> 17 == (end - 1) >> 17, "a record in two windows")
             if record.create >= inode.trim_tid or not inode.trim_from <= start < inode.trim_to:
                 data = self.volume.payload(record) if record.type == EXTENT else bytes(record.span)
                 out[start:end] = data[:max(0, inode.size - start)]
+                unknown[start:end] = bytes([record.create <= horizon]) * len(out[start:end])
+        require(1 not in unknown, "some contents")
         return out
 
     def files(self, ino=ROOT, path="."):

@@ -1,4 +1,5 @@
 """docs/format.md is true: reader.py, which follows it, sees what a mount sees."""
+import errno
 import os
 import stat
 import struct
@@ -110,6 +111,8 @@ class Format(Case):
         records = volume.from_tables()
         view = reader.View(volume, records)
         self.assertEqual(view.only(reader.ROOT + 3, reader.LOCAL).span, number)
+        self.assertEqual({header.seed for header in volume.headers},
+                         {view.only(reader.ROOT + 1, reader.SHARED).span})
         self.assertEqual({r.codec for r in records if r.type == reader.EXTENT}, {0, number})
         self.assertEqual({r.type for r in records}, {8, 9, *range(16, 24), 64, 96})
         self.assertGreater(len(volume.logs()), 3)
@@ -156,8 +159,68 @@ class Format(Case):
         for later in (c.record for c in commits if c.sequence > torn.sequence):
             self.patch(self.image, volume.place(later.serial, MIB - 64 * (later.index + 1)),
                        bytes(64))
+        for at in (0, 4096):
+            at = volume.place(extent.serial, at)
+            raw = bytearray(os.pread(volume.fd, 4088, at))
+            raw[96:104] = bytes(8)
+            self.patch(self.image, at, raw + struct.pack("<Q", reader.h(bytes(raw))))
+        volume = self.volume()
         self.assertEqual(volume.commits()[-1].sequence, torn.sequence - 1)
         self.agree("from_commits", "from_checkpoint")
+
+    def test_a_header_confirms_the_last_commit(self):
+        self.begin()
+        daemon = self.mount_in_front()
+        (self.mnt / "last").write_bytes(b"the last write")
+        tid = int(self.segfs("sync", self.mnt), 16)
+        self.wait_until(lambda: any(header.committed >= tid for header in self.volume().headers))
+        self.kill(daemon)
+        volume = self.volume()
+        for last in (commit.record for commit in volume.commits() if commit.tid >= tid):
+            self.patch(self.image, volume.place(last.serial, MIB - 64 * (last.index + 1)),
+                       bytes(64))
+        self.assertRaises(reader.Damaged, volume.commits)
+        self.refused("mount", self.image, self.mnt, says="log is damaged")
+
+    def test_a_save_lives_until_the_next_change(self):
+        self.build()
+        records = self.volume().from_tables()
+        saves = [r for r in records if r.type == reader.SAVE]
+        self.assertEqual({bool(save.deleted) for save in saves}, {False, True})
+        for save in saves:
+            self.assertFalse([r for r in records
+                              if r.object == save.object and r.type == reader.EXTENT
+                              and save.create < r.create < (save.deleted or reader.ONES)])
+
+    def test_what_a_repair_leaves(self):
+        self.build()
+        volume = self.volume()
+        files = reader.View(volume, volume.from_tables()).files()
+        rotten, gone = (max((r for r in volume.from_tables() if r.object == files[name][0]
+                             and r.type == reader.EXTENT and not r.deleted), key=lambda r: r.key)
+                        for name in ("dir/many/99", "noise"))
+        commit = next(c.record for c in volume.commits()
+                      if c.record.serial == gone.serial and c.record.index > gone.index)
+        self.patch(self.image, volume.place(rotten.serial, rotten.offset), b"rot")
+        self.patch(self.image, volume.place(gone.serial, MIB - 64 * (gone.index + 1)), bytes(64))
+        self.patch(self.image, volume.place(gone.serial, commit.offset), bytes(commit.length))
+        for serial in volume.segments.keys() - volume.logs():
+            self.patch(self.image, volume.place(serial, 8192), bytes(MIB - 8192))
+        self.assertEqual(self.command(self.program, "fsck", "--repair", self.image,
+                                      check=False).returncode, 1)
+        volume = self.volume()
+        for was, kind in ((rotten, reader.EXTENT), (gone, reader.PAD), (commit, reader.COMMIT)):
+            found = volume.record(was.serial, was.index)
+            self.assertEqual((found.type, found.flags & reader.LOST), (kind, reader.LOST))
+        self.mount()
+        for records in (volume.from_tables(), volume.from_checkpoint()):
+            view = reader.View(volume, records)
+            self.assertEqual([r.key for r in view.all(reader.ROOT + 1, reader.SHARED)], [1, 2])
+            self.assertTrue(view.losses(gone.object, reader.LOST_DATA))
+            with self.assertRaises(reader.Damaged):
+                view.contents(gone.object, view.inode(view.only(gone.object, reader.INODE)))
+        with self.fails_with(errno.EIO):
+            (self.mnt / "noise").read_bytes()
 
     def test_shuffled_segments_and_a_lost_header(self):
         self.build()
