@@ -7,7 +7,7 @@ check_LTLIBRARIES =
 noinst_LTLIBRARIES =
 dist_man_MANS =
 CLEANFILES =
-EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md \
+EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
 	tools/install-packages tools/packages.txt
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
