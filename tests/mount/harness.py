@@ -231,6 +231,10 @@ class Case(unittest.TestCase):
         self.umount()
         self.mount()
 
+    def assert_clean(self):
+        """Of an image that is not mounted."""
+        self.segfs("fsck", self.image)
+
     def mount_past(self, tid):
         self.segfs("mount", "--at", tid, self.image, self.past)
 

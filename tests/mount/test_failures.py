@@ -46,6 +46,7 @@ class Killed(Case):
 
     def crash(self):
         self.kill(self.daemon)
+        self.assert_clean()
         self.daemon = self.mount_in_front()
 
     def crash_under(self, script, *args):
@@ -201,6 +202,7 @@ class Full(Case):
         self.assertIn("No space left", daemon.communicate()[1])
         self.assertEqual(daemon.returncode, 1)
 
+        self.assert_clean()
         self.mount("-o", "ro")
         self.check_files(range(count))
         self.umount()
@@ -208,3 +210,5 @@ class Full(Case):
         self.mount()
         (self.mnt / "dir").mkdir()
         self.check_files(range(count))
+        self.umount()
+        self.assert_clean()

@@ -1,0 +1,57 @@
+"""Threads that race on one mount. These are worth running under ThreadSanitizer."""
+import concurrent.futures
+import errno
+import os
+import random
+
+from harness import Mounted, describe
+
+# What a thread may get because another was first. Anything else, above all EIO, is a fault.
+LOST_A_RACE = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR, errno.ENOTDIR,
+               errno.EINVAL, errno.EPERM, errno.ENXIO}
+
+
+def change_contents(path, rng):
+    with open(os.open(path, os.O_RDWR | os.O_CREAT), "r+b", buffering=0) as file:
+        fd = file.fileno()
+        os.pwrite(fd, rng.randbytes(rng.randrange(1, 100000)), rng.randrange(300000))
+        rng.choice((
+            lambda: os.fsync(fd),
+            lambda: os.ftruncate(fd, rng.randrange(300000)),
+            lambda: os.lseek(fd, 0, os.SEEK_HOLE),
+            lambda: os.setxattr(fd, "user.a", rng.randbytes(rng.randrange(5000))),
+        ))()
+        file.read()
+
+
+def churn(root, seed, steps):
+    """Returns how many of the steps took effect."""
+    def anywhere():
+        return root.joinpath(*rng.choices("abcd", k=rng.randint(1, 2)))
+
+    rng, done = random.Random(seed), 0
+    for _ in range(steps):
+        try:
+            rng.choice((os.mkdir, os.rmdir, os.unlink, os.listdir,
+                        lambda path: change_contents(path, rng),
+                        lambda path: os.rename(path, anywhere()),
+                        lambda path: os.link(path, anywhere())))(anywhere())
+            done += 1
+        except OSError as error:
+            if error.errno not in LOST_A_RACE:
+                raise
+    return done
+
+
+class Races(Mounted):
+    def test_threads_share_a_few_names(self):
+        with concurrent.futures.ThreadPoolExecutor(8) as pool:
+            jobs = [pool.submit(churn, self.mnt, seed, 1000) for seed in range(8)]
+            while not all(job.done() for job in jobs):
+                self.segfs("sync", self.mnt)
+        self.assertGreater(sum(job.result() for job in jobs), 500)
+        cached = describe(self.mnt)
+        self.umount()
+        self.assert_clean()
+        self.mount()
+        self.assertEqual(describe(self.mnt), cached)
