@@ -39,6 +39,7 @@ ENGINE_SOURCES += \
 ENGINE_SOURCES += \
 	segfs/index/apply.c \
 	segfs/index/cache.c segfs/index/cache.h \
+	segfs/index/changes.c segfs/index/changes.h \
 	segfs/index/checkpoint.c segfs/index/checkpoint.h \
 	segfs/index/entry.c \
 	segfs/index/index.h \
@@ -65,6 +66,8 @@ ENGINE_SOURCES += \
 	segfs/object/noindex.c segfs/object/noindex.h \
 	segfs/object/op.c segfs/object/op.h \
 	segfs/object/path.c segfs/object/path.h \
+	segfs/object/revert.c segfs/object/revert.h \
+	segfs/object/rollback.c segfs/object/rollback.h \
 	segfs/object/settings.c segfs/object/settings.h \
 	segfs/object/space.c segfs/object/space.h \
 	segfs/object/sweep.c segfs/object/sweep.h \
@@ -75,6 +78,7 @@ ENGINE_SOURCES += \
 	segfs/fs/attr.c \
 	segfs/fs/call.c \
 	segfs/fs/fs.h \
+	segfs/fs/history.c \
 	segfs/fs/info.c \
 	segfs/fs/load.c segfs/fs/load.h \
 	segfs/fs/lookup.c \
@@ -85,6 +89,8 @@ ENGINE_SOURCES += \
 	segfs/fs/place.c segfs/fs/place.h \
 	segfs/fs/read.c \
 	segfs/fs/rename.c \
+	segfs/fs/snapshots.c \
+	segfs/fs/timeline.c \
 	segfs/fs/workers.c \
 	segfs/fs/write.c \
 	segfs/fs/xattr.c

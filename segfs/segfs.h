@@ -193,6 +193,7 @@ struct segfs_info {
 	uint32_t failed;         /* the errno that turned the filesystem read-only, or 0 */
 	uint32_t write_max;      /* the most that one segfs_write() takes */
 	uint64_t first_tid, tid; /* every TID from first_tid to tid can be read */
+	uint64_t pending_tid;    /* of a rollback that is not finished; or 0 */
 	uint64_t segment_size, segments, segments_used;
 	uint64_t total_bytes; /* the sum of the next six */
 	uint64_t live_bytes, history_bytes, index_bytes, reclaimable_bytes, reserved_bytes;
@@ -367,6 +368,101 @@ int segfs_removexattr(struct segfs *fs, uint64_t ino, const char *name);
 ssize_t segfs_getxattr(struct segfs *fs, uint64_t at, uint64_t ino, const char *name, void *buf,
                        size_t len);
 ssize_t segfs_listxattr(struct segfs *fs, uint64_t at, uint64_t ino, char *buf, size_t len);
+
+/* ---- History. Each `last` and `next` call gives -ENOENT when there is no more. ---- */
+
+/* The kept TIDs nearest to any TID or time: at or before it, and at or after it. 0 if none. */
+void segfs_nearest(struct segfs *fs, uint64_t tid, uint64_t *before, uint64_t *after);
+
+/* Keeps a TID from being pruned until it is unpinned as often; or -ERANGE. Pins are not stored. */
+int segfs_pin(struct segfs *fs, uint64_t tid);
+void segfs_unpin(struct segfs *fs, uint64_t tid);
+
+/* From one TID up to another, or SEGFS_NOW if it still holds. Either end may have been pruned. */
+struct segfs_span {
+	uint64_t from, until;
+};
+
+enum segfs_version {
+	SEGFS_VERSION_SAVE,  /* from segfs_save() until the file's contents next change */
+	SEGFS_VERSION_INODE, /* while all that segfs_getattr() gives stays the same */
+};
+
+/* The last version that began at or before `at`, which need not be kept. It may have ended. */
+int segfs_last_version(struct segfs *fs, uint64_t at, uint64_t ino, enum segfs_version which,
+                       struct segfs_span *span);
+
+/* A name in a directory, for as long as it led to one inode. */
+struct segfs_link {
+	struct segfs_span span;
+	uint64_t dir, ino;
+	uint32_t type; /* the S_IFMT bits of the mode */
+	char name[SEGFS_NAME_MAX + 1];
+};
+
+/* As segfs_last_version(), for a name. */
+int segfs_last_link(struct segfs *fs, uint64_t at, uint64_t dir, const char *name,
+                    struct segfs_link *link);
+
+/* How far a listing has got. All zeros to start. */
+struct segfs_cursor {
+	uint64_t place[4];
+};
+
+/* The names that an inode had been given by `at`, newest first. */
+int segfs_next_link(struct segfs *fs, uint64_t at, uint64_t ino, struct segfs_cursor *cursor,
+                    struct segfs_link *link);
+
+/* For each name that has ever been removed or replaced in a directory, its last such link. */
+int segfs_next_removed(struct segfs *fs, uint64_t dir, struct segfs_cursor *cursor,
+                       struct segfs_link *link);
+
+enum segfs_change_kind {
+	SEGFS_CHANGE_INODE,
+	SEGFS_CHANGE_CONTENTS, /* within `offset` and `length` */
+	SEGFS_CHANGE_XATTR,
+	SEGFS_CHANGE_LINK, /* `ino` is the directory */
+};
+
+struct segfs_change {
+	enum segfs_change_kind kind;
+	bool added; /* the later TID has this record, and the earlier lacks it; or the reverse */
+	uint64_t ino, offset, length;
+	struct segfs_link link;
+};
+
+/*
+ * The records that differ between two kept TIDs, from <= to, in no useful order and
+ * perhaps twice. What differs in records may yet read the same, as after a rollback;
+ * and a large hole may show only as a change in the inode's data_bytes. The cost
+ * follows what has changed since `from`, and not the size of the filesystem.
+ */
+int segfs_next_change(struct segfs *fs, uint64_t from, uint64_t to, struct segfs_cursor *cursor,
+                      struct segfs_change *change);
+
+/*
+ * Makes the tree as it was at `to`, in one new transaction, and gives its TID. Inode
+ * numbers come back too; an inode that is newer goes, even if held. Other changes wait
+ * meanwhile. -ENOSPC, or -EIO for a past that damage has put in doubt, change nothing.
+ * If power fails midway, readers see the state before, and the next writer finishes it.
+ */
+int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid);
+
+/* ---- Snapshots: TIDs with a name, which is as for a directory entry ---- */
+
+struct segfs_snapshot {
+	uint64_t tid;
+	uint64_t created; /* the TID at which it was named */
+	uint64_t next;    /* the cookie that resumes after it: above 2, below 2^63 */
+	char name[SEGFS_NAME_MAX + 1];
+};
+
+/* Names `at`, and gives the TID that this is. Like any change, it is durable after a sync. */
+int segfs_snapshot_create(struct segfs *fs, const char *name, uint64_t at, uint64_t *tid);
+int segfs_snapshot_delete(struct segfs *fs, const char *name);
+int segfs_snapshot_find(struct segfs *fs, const char *name, struct segfs_snapshot *snapshot);
+/* The first snapshot from `cookie` on, in no useful order. Start with 0. */
+int segfs_snapshot_next(struct segfs *fs, uint64_t cookie, struct segfs_snapshot *snapshot);
 
 /* ---- Checking and repairing ---- */
 

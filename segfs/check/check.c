@@ -20,7 +20,8 @@ static int run_passes(struct checker *checker)
 		rc = verify_segments(checker, &census);
 	/* The rules mend only an index that has just been rebuilt. */
 	checker->mending = false;
-	if (!rc && !checker->options->checksums_only && !census.blind.count)
+	if (!rc && !checker->options->checksums_only && !census.blind.count &&
+	    !checker->engine->pending)
 		rc = rules_apply(checker);
 	census_free(&census);
 	if (rc != -EIO || checker->engine->vol.failed)

@@ -79,7 +79,7 @@ static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_
 		if (!rc && (record.type == RECORD_COMMIT || walk->has_commit))
 			rc = end_doubt(rebuilding, &rebuilding->deletions, record.create);
 	}
-	if (record_is_indexed(&record)) {
+	if (record_is_indexed(&record) && record.key != KEY_MOVED_MASTER) {
 		end->tid = max64(end->tid, max64(record.create, record.deleted));
 		end->next_object = max64(end->next_object, object_counter(record.object) + 1);
 		salvage->first_tid = min64(salvage->first_tid, record.create);

@@ -3,6 +3,7 @@
 #include "segfs/check/rules.h"
 #include "segfs/fs/load.h"
 #include "segfs/index/checkpoint.h"
+#include "segfs/object/rollback.h"
 #include "segfs/object/settings.h"
 
 int salvage_progress(struct salvage *salvage, const char *stage, const struct walk *walk)
@@ -162,6 +163,8 @@ static int make_whole(struct salvage *salvage)
 	struct engine *engine = salvage->engine;
 	int rc = restore_settings(salvage);
 
+	if (!rc)
+		rc = rollback_finish(&checker->op);
 	for (size_t i = 0; i < salvage->doubts.count; i++)
 		checker->records_lost |= doubt_is_real(salvage, &salvage->doubts.at[i]);
 	if (!rc)

@@ -15,7 +15,8 @@ void segfs_info(struct segfs *fs, struct segfs_info *info)
 		.failed = (uint32_t)engine->vol.failed,
 		.write_max = engine_write_max(engine),
 		.first_tid = engine->first_tid,
-		.tid = engine->log.head.tid,
+		.tid = engine_tid(engine),
+		.pending_tid = engine->pending,
 		.inodes = engine->index.totals.inodes,
 		.cache_bytes = engine->index.cache.bytes,
 	};
@@ -66,7 +67,7 @@ int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err)
 		rc = error_set(err, -ERANGE,
 		               "no transaction 0x%016" PRIx64 "; the %s is 0x%016" PRIx64, at,
 		               early ? "oldest" : "newest",
-		               early ? engine->first_tid : engine->log.head.tid);
+		               early ? engine->first_tid : engine_tid(engine));
 	}
 	pthread_mutex_unlock(&engine->lock);
 	return rc;

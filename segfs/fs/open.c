@@ -5,6 +5,7 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/index/replay.h"
 #include "segfs/object/noindex.h"
+#include "segfs/object/rollback.h"
 #include "segfs/object/settings.h"
 #include "segfs/object/sweep.h"
 
@@ -39,6 +40,9 @@ static int recover(struct engine *engine, const struct loaded *loaded)
 	replay_end(&replay);
 	if (!rc)
 		PERSIST(rc, settings_load(&op));
+	/* If it cannot be finished, the state before it can still be read. */
+	if (!rc && !engine->read_only && rollback_finish(&op))
+		return op_leave(&op, 0);
 	if (!rc && !engine->read_only)
 		rc = sweep_orphans(&op);
 	return op_leave(&op, rc);
@@ -175,7 +179,7 @@ int segfs_sync(struct segfs *fs, uint64_t *tid)
 
 	pthread_mutex_lock(&engine->lock);
 	if (tid)
-		*tid = engine->log.head.tid;
+		*tid = engine_tid(engine);
 	rc = log_sync(&engine->log);
 	pthread_mutex_unlock(&engine->lock);
 	return rc;

@@ -71,6 +71,7 @@ struct write_job {
 	struct node *node;        /* NULL if it has been freed since */
 	struct write_job *parent; /* whose `item` is to point to this */
 	unsigned item;
+	bool of_records; /* its tree holds index entries */
 	struct disk_child result;
 	struct page page;
 };

@@ -68,6 +68,18 @@ int entry_at(const struct cursor *cursor, struct entry *entry)
 	return entry_decode(&key, item->value, get16(item->length), entry);
 }
 
+struct tid_range entry_tids(const struct page *leaf, unsigned i)
+{
+	const struct disk_item *item = page_item(leaf, i);
+	const struct disk_entry *disk = (const struct disk_entry *)item->value;
+	uint64_t create = ~get64(item->version);
+
+	if (get16(item->length) < sizeof(*disk) || disk->type == RECORD_MASTER ||
+	    disk->type == RECORD_FORWARD)
+		return (struct tid_range){UINT64_MAX, 0};
+	return (struct tid_range){create, max64(create, get64(disk->deleted))};
+}
+
 /* The hash only keeps apart two names that one transaction gave to an inode. */
 struct key name_key(const struct record *entry)
 {

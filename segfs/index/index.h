@@ -69,6 +69,8 @@ size_t entry_encode(const struct record *record, const uint8_t *data, size_t dat
                     uint8_t value[VALUE_MAX]);
 int entry_decode(const struct key *key, const uint8_t *value, size_t length, struct entry *entry);
 int entry_at(const struct cursor *cursor, struct entry *entry);
+/* The create TID, and the delete TID if there is one. A master has an empty range. */
+struct tid_range entry_tids(const struct page *leaf, unsigned i);
 
 /* A directory entry's place in the names tree. */
 struct disk_name {
@@ -82,6 +84,14 @@ struct key name_key(const struct record *entry);
 /* The newest record with this key that is visible at `at`; or -ENOENT. */
 int index_get(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t key,
               struct entry *entry);
+
+/* The newest record with this key that was created by `at`, visible or not; or -ENOENT. */
+int index_last(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t key,
+               struct entry *entry);
+
+/* The last version of the first key in [from, to] that has any dead record; or -ENOENT. */
+int index_next_dead(struct index *index, struct pins *pins, uint64_t object, uint64_t from,
+                    uint64_t to, struct entry *entry);
 
 /* The record with this identity, live or dead; or -ENOENT. */
 int index_find(struct index *index, struct pins *pins, uint64_t object, uint64_t key,

@@ -31,6 +31,30 @@ int index_get(struct index *index, struct pins *pins, uint64_t at, uint64_t obje
 	return rc || record_visible(&entry->record, at) ? rc : -ENOENT;
 }
 
+int index_last(struct index *index, struct pins *pins, uint64_t at, uint64_t object, uint64_t key,
+               struct entry *entry)
+{
+	struct cursor cursor;
+	int rc = admit(index, object);
+
+	if (!rc)
+		rc = seek(&index->trees[TREE_LIVE], pins, at, object, key, key, &cursor, entry);
+	if (rc == -ENOENT)
+		rc = seek(&index->trees[TREE_HISTORY], pins, at, object, key, key, &cursor, entry);
+	return rc;
+}
+
+int index_next_dead(struct index *index, struct pins *pins, uint64_t object, uint64_t from,
+                    uint64_t to, struct entry *entry)
+{
+	struct cursor cursor;
+	int rc = admit(index, object);
+
+	return rc ? rc
+	          : seek(&index->trees[TREE_HISTORY], pins, SEGFS_NOW, object, from, to, &cursor,
+	                 entry);
+}
+
 int index_find(struct index *index, struct pins *pins, uint64_t object, uint64_t key,
                uint64_t create, struct entry *entry)
 {

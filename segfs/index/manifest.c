@@ -29,7 +29,7 @@ struct disk_chunk {
 	struct disk_segment segments[CHUNK_SEGMENTS];
 };
 
-_Static_assert(sizeof(struct disk_manifest) == 256, "checkpoint size");
+_Static_assert(sizeof(struct disk_manifest) == 304, "checkpoint size");
 _Static_assert(sizeof(struct disk_segment) == 64, "inventory entry size");
 _Static_assert(sizeof(struct disk_chunk) <= STORE_BLOB_MAX, "inventory chunk size");
 

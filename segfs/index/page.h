@@ -32,7 +32,8 @@ struct disk_item {
 /* The value of each item above the leaves. The first item's key counts as lowest of all. */
 struct disk_child {
 	struct disk_pointer pointer;
-	le64 oldest; /* the lowest serial that the child or anything under it lies in */
+	le64 oldest;           /* the lowest serial that the child or anything under it lies in */
+	le64 earliest, latest; /* of the create and delete TIDs under it */
 };
 
 #define CHILD_ITEM_SIZE (sizeof(le16) + sizeof(struct disk_item) + sizeof(struct disk_child))
@@ -40,7 +41,7 @@ struct disk_child {
 
 _Static_assert(sizeof(struct page) == NODE_SIZE, "page size");
 _Static_assert(sizeof(struct disk_item) == 26, "item header size");
-_Static_assert(sizeof(struct disk_child) == 36, "child size");
+_Static_assert(sizeof(struct disk_child) == 52, "child size");
 
 static inline int key_compare(const struct key *a, const struct key *b)
 {
@@ -48,6 +49,12 @@ static inline int key_compare(const struct key *a, const struct key *b)
 		return compare64(a->major, b->major);
 	return a->minor != b->minor ? compare64(a->minor, b->minor)
 	                            : compare64(a->version, b->version);
+}
+
+/* Moves on to the next key there could be. False after the last. */
+static inline bool key_advance(struct key *key)
+{
+	return ++key->version || ++key->minor || ++key->major;
 }
 
 static inline unsigned page_count(const struct page *page)

@@ -302,3 +302,45 @@ bool tree_bound(const struct tree *tree, const struct key *key, struct key *boun
 	}
 	return node != NULL;
 }
+
+/* What a parent says of a child holds only once that has been written. */
+static bool may_have(const struct node *parent, unsigned i, struct tid_range range)
+{
+	const struct disk_child *link = page_child(&parent->page, i);
+	const struct node *child = parent->children[i];
+
+	return (child && (child->dirty || child->job)) ||
+	       (get64(link->latest) >= range.earliest && get64(link->earliest) <= range.latest);
+}
+
+static int seek_changed(struct tree *tree, struct pins *pins, struct node *node, struct key *from,
+                        struct tid_range range, struct cursor *cursor)
+{
+	unsigned first;
+
+	if (!node->page.level) {
+		*cursor = (struct cursor){node, page_search(&node->page, from)};
+		return cursor->item < page_count(&node->page) ? 0 : -ENOENT;
+	}
+	first = page_route(&node->page, from);
+	for (unsigned i = first; i < page_count(&node->page); i++) {
+		int rc;
+
+		if (i > first)
+			*from = page_key(&node->page, i);
+		if (!may_have(node, i, range))
+			continue;
+		rc = node->children[i]
+		             ? seek_changed(tree, pins, node->children[i], from, range, cursor)
+		             : cache_load_child(tree->cache, pins, node, i);
+		if (rc != -ENOENT)
+			return rc;
+	}
+	return -ENOENT;
+}
+
+int tree_seek_changed(struct tree *tree, struct pins *pins, struct key *from,
+                      struct tid_range range, struct cursor *cursor)
+{
+	return seek_changed(tree, pins, tree->root, from, range, cursor);
+}

@@ -10,6 +10,10 @@
 
 #include "segfs/index/cache.h"
 
+struct tid_range {
+	uint64_t earliest, latest;
+};
+
 struct tree {
 	struct cache *cache;
 	struct node *root;
@@ -33,6 +37,13 @@ int tree_reach(struct tree *tree, struct pins *pins, const struct key *key);
 int tree_seek(struct tree *tree, struct pins *pins, const struct key *from, const struct key *to,
               struct cursor *cursor);
 int tree_next(struct tree *tree, struct pins *pins, const struct key *to, struct cursor *cursor);
+
+/*
+ * As tree_seek() with no end, but passes over the subtrees that have no TID in
+ * `range`. Advances *from as it goes.
+ */
+int tree_seek_changed(struct tree *tree, struct pins *pins, struct key *from,
+                      struct tid_range range, struct cursor *cursor);
 
 /* -EEXIST if the key is there. After -ENOMEM the tree must not be used. */
 int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length);

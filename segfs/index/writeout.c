@@ -1,8 +1,8 @@
-#include "segfs/index/writeout.h"
+#include "segfs/index/index.h"
 
 /* The jobs vector has room for every dirty node. */
 static int copy(struct writeout *out, struct cache *cache, struct node *node,
-                struct write_job *parent, unsigned item)
+                struct write_job *parent, unsigned item, bool of_records)
 {
 	struct write_job *job = malloc(sizeof(*job));
 	int rc = 0;
@@ -12,6 +12,7 @@ static int copy(struct writeout *out, struct cache *cache, struct node *node,
 	job->node = node;
 	job->parent = parent;
 	job->item = item;
+	job->of_records = of_records;
 	job->page = node->page;
 	node->job = job;
 	node->dirty = false;
@@ -19,7 +20,7 @@ static int copy(struct writeout *out, struct cache *cache, struct node *node,
 	cache->bytes += sizeof(*job);
 	for (unsigned i = 0; !rc && node->page.level && i < page_count(&node->page); i++)
 		if (node->children[i] && node->children[i]->dirty)
-			rc = copy(out, cache, node->children[i], job, i);
+			rc = copy(out, cache, node->children[i], job, i, of_records);
 	out->jobs.at[out->jobs.count++] = job;
 	return rc;
 }
@@ -34,11 +35,35 @@ int writeout_begin(struct writeout *out, struct tree trees[TREE_COUNT])
 	for (int t = 0; !rc && t < TREE_COUNT; t++) {
 		out->roots[t] = trees[t].stored;
 		if (trees[t].root->dirty)
-			rc = copy(out, cache, trees[t].root, NULL, 0);
+			rc = copy(out, cache, trees[t].root, NULL, 0, t != TREE_NAMES);
 		out->root_jobs[t] = trees[t].root->job;
 	}
 	cache_trim(cache, NULL);
 	return rc;
+}
+
+static struct disk_child describe(const struct write_job *job, const struct pointer *where)
+{
+	const struct page *page = &job->page;
+	struct tid_range all = {UINT64_MAX, 0};
+	uint64_t oldest = where->serial;
+
+	for (unsigned i = 0; i < page_count(page); i++) {
+		struct tid_range one = all;
+
+		if (page->level) {
+			const struct disk_child *child = page_child(page, i);
+
+			oldest = min64(oldest, get64(child->oldest));
+			one = (struct tid_range){get64(child->earliest), get64(child->latest)};
+		} else if (job->of_records) {
+			one = entry_tids(page, i);
+		}
+		all = (struct tid_range){min64(all.earliest, one.earliest),
+		                         max64(all.latest, one.latest)};
+	}
+	return (struct disk_child){pointer_encode(where), put64(oldest), put64(all.earliest),
+	                           put64(all.latest)};
 }
 
 int writeout_write(struct writeout *out, struct store_writer *writer)
@@ -48,15 +73,11 @@ int writeout_write(struct writeout *out, struct store_writer *writer)
 	for (size_t j = 0; j < out->jobs.count; j++) {
 		struct write_job *job = out->jobs.at[j];
 		struct pointer where;
-		uint64_t oldest;
 
 		rc = store_append_page(writer, &job->page, &where);
 		if (rc)
 			return rc;
-		oldest = where.serial;
-		for (unsigned i = 0; job->page.level && i < page_count(&job->page); i++)
-			oldest = min64(oldest, get64(page_child(&job->page, i)->oldest));
-		job->result = (struct disk_child){pointer_encode(&where), put64(oldest)};
+		job->result = describe(job, &where);
 		if (job->parent)
 			*page_child(&job->parent->page, job->item) = job->result;
 		out->stored_bytes += where.length;

@@ -134,7 +134,7 @@ static bool contents_make_sense(const struct commit *commit)
 
 	for (uint32_t i = 0; i < commit->record_count; i++)
 		if (!record_decode_body(&bodies(commit)[i], &record) ||
-		    record.create > commit->tid ||
+		    (record.create > commit->tid && !record_is_master(&record)) ||
 		    (uint64_t)record.data_offset + record.data_length > commit->offset)
 			return false;
 	for (uint32_t i = 0; i < commit->deletion_count; i++) {

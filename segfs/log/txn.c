@@ -51,12 +51,17 @@ int txn_put_payload(struct txn *txn, struct record record, struct payload *paylo
 	return add(txn, &put);
 }
 
+void txn_backdate(struct txn *txn, uint64_t create)
+{
+	txn->puts.at[txn->puts.count - 1].record.create = create;
+}
+
 int txn_put_backdated(struct txn *txn, struct record record)
 {
 	int rc = txn_put(txn, record, NULL, 0);
 
 	if (!rc)
-		txn->puts.at[txn->puts.count - 1].record.create = record.create;
+		txn_backdate(txn, record.create);
 	return rc;
 }
 

@@ -28,6 +28,8 @@ void txn_free(struct txn *txn);
 int txn_put(struct txn *txn, struct record record, const void *data, size_t len);
 /* The same for encoded data. The payload must last until the transaction is appended. */
 int txn_put_payload(struct txn *txn, struct record record, struct payload *payload);
+/* Gives the record that was added last an earlier create TID. */
+void txn_backdate(struct txn *txn, uint64_t create);
 /* Adds a record with no data that keeps its own, earlier create TID. */
 int txn_put_backdated(struct txn *txn, struct record record);
 int txn_delete(struct txn *txn, const struct record *record);

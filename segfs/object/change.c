@@ -28,6 +28,10 @@ int change_begin(struct op *op)
 
 	if (rc)
 		return rc;
+	while (engine->sole && engine->sole != op && !op->claim)
+		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	if (engine->vol.failed || (engine->pending && engine->sole != op))
+		return -EROFS;
 	if (engine->log.head.tid + 1 >= TID_LIMIT)
 		return -EOVERFLOW;
 	clock = env_clock(&engine->vol.env);
@@ -36,7 +40,9 @@ int change_begin(struct op *op)
 	op->unswept = 0;
 	for (size_t i = 0; i < OP_PAYLOADS; i++)
 		payload_free(&op->payloads[i]);
-	txn_reset(&engine->txn, max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));
+	txn_reset(&engine->txn,
+	          engine->pending ? engine->pending
+	                          : max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));
 	return 0;
 }
 

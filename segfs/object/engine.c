@@ -25,6 +25,7 @@ void engine_destroy(struct engine *engine)
 	txn_free(&engine->txn);
 	map_free(&engine->holds);
 	map_free(&engine->claimed);
+	map_free(&engine->pinned);
 	pthread_cond_destroy(&engine->unclaimed);
 	pthread_cond_destroy(&engine->log_due);
 	pthread_cond_destroy(&engine->index_due);

@@ -21,7 +21,15 @@ struct engine {
 
 	struct map holds;   /* inode to how many */
 	struct map claimed; /* the files whose contents one operation has to itself */
+	struct map pinned;  /* TID to how many views need it */
 	pthread_cond_t unclaimed;
+
+	/*
+	 * A transaction that takes many steps: its TID, which stays out of sight until
+	 * it is whole, or 0. No other operation makes changes while one is `sole`.
+	 */
+	uint64_t pending;
+	const struct op *sole;
 
 	/* If other threads write the log and the index, these wake them. */
 	bool background;
@@ -36,10 +44,16 @@ void engine_destroy(struct engine *engine);
 /* The most that one transaction writes to a file. */
 uint32_t engine_write_max(const struct engine *engine);
 
+/* The newest whole transaction. Hold the lock. */
+static inline uint64_t engine_tid(const struct engine *engine)
+{
+	return engine->pending ? engine->pending - 1 : engine->log.head.tid;
+}
+
 /* Whether the filesystem can be read as of `at`. Hold the lock. */
 static inline bool engine_has_tid(const struct engine *engine, uint64_t at)
 {
-	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine->log.head.tid);
+	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine_tid(engine));
 }
 
 #endif

@@ -93,3 +93,23 @@ int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_
 	pthread_mutex_lock(&engine->lock);
 	return rc;
 }
+
+int gather_encode(struct op *op, const struct window *window, uint64_t from, uint64_t to,
+                  struct payload *payload)
+{
+	struct engine *engine = op->engine;
+	stroke_list strokes = {0};
+	uint8_t *bytes = malloc(to - from);
+	int rc = bytes ? gather_plan(op, window, from, to, &strokes) : -ENOMEM;
+
+	if (!rc)
+		rc = gather_read(op, &strokes, bytes, from);
+	if (!rc) {
+		pthread_mutex_unlock(&engine->lock);
+		rc = payload_encode(bytes, to - from, (enum segfs_codec)engine->codec, payload);
+		pthread_mutex_lock(&engine->lock);
+	}
+	vec_free(&strokes);
+	free(bytes);
+	return rc;
+}

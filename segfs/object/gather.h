@@ -19,4 +19,8 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 /* Fills `buf`, whose first byte is the file's byte at `offset`. Drops the lock meanwhile. */
 int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset);
 
+/* Reads [from, to) of a loaded window, and encodes it as one payload. Drops the lock. */
+int gather_encode(struct op *op, const struct window *window, uint64_t from, uint64_t to,
+                  struct payload *payload);
+
 #endif

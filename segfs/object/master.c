@@ -92,11 +92,22 @@ int master_put_moved(struct op *op, uint64_t object, const struct coverage *cove
 	                              .span = op->engine->log.head_id,
 	                              .type = RECORD_MASTER};
 	struct disk_range disk[MASTER_RANGES_MAX];
+	struct txn *txn = &op->engine->txn;
+	uint64_t version = 1;
+	struct entry old;
+	int rc = master_get(op, object, &old);
 
+	if (rc && rc != -ENOENT)
+		return rc;
+	if (!rc && old.record.key == KEY_MOVED_MASTER)
+		version += old.record.create;
 	for (size_t i = 0; i < coverage->count; i++)
 		disk[i] = (struct disk_range){put32(coverage->ranges[i].first),
 		                              put32(coverage->ranges[i].last)};
-	return txn_put(&op->engine->txn, master, disk, coverage->count * sizeof(disk[0]));
+	rc = txn_put(txn, master, disk, coverage->count * sizeof(disk[0]));
+	if (!rc)
+		txn_backdate(txn, version);
+	return rc;
 }
 
 static bool has_master_put(const struct txn *txn, uint64_t object)

@@ -35,6 +35,7 @@ int master_get(struct op *op, uint64_t object, struct entry *master);
 
 /* These add to the transaction, which must go into the segment being filled. */
 int master_put_original(struct op *op, uint64_t object);
+/* In place of a create TID a moved master has a version, since one TID may move it often. */
 int master_put_moved(struct op *op, uint64_t object, const struct coverage *coverage);
 /* Moves the master of each object that the transaction is the first to bring here. */
 int masters_follow(struct op *op);

@@ -7,26 +7,6 @@ struct merge {
 	struct payload payload;
 };
 
-static int encode(struct op *op, const struct window *window, struct merge *merge)
-{
-	struct engine *engine = op->engine;
-	stroke_list strokes = {0};
-	uint8_t *bytes = malloc(merge->to - merge->from);
-	int rc = bytes ? gather_plan(op, window, merge->from, merge->to, &strokes) : -ENOMEM;
-
-	if (!rc)
-		rc = gather_read(op, &strokes, bytes, merge->from);
-	if (!rc) {
-		pthread_mutex_unlock(&engine->lock);
-		rc = payload_encode(bytes, merge->to - merge->from, (enum segfs_codec)engine->codec,
-		                    &merge->payload);
-		pthread_mutex_lock(&engine->lock);
-	}
-	vec_free(&strokes);
-	free(bytes);
-	return rc;
-}
-
 static int replace(struct op *op, struct window *window, struct merge *merge)
 {
 	struct inode inode;
@@ -64,7 +44,7 @@ int merge_if_crowded(struct op *op, const struct inode *inode, struct window *wi
 	/* The claim keeps the window as it is while its bytes are read. */
 	rc = op_claim(op, merge.ino);
 	if (!rc)
-		rc = encode(op, window, &merge);
+		rc = gather_encode(op, window, merge.from, merge.to, &merge.payload);
 	if (!rc) {
 		do
 			rc = replace(op, window, &merge);

@@ -19,7 +19,8 @@ int named_name(const struct entry *entry, struct name *name)
 {
 	bool is_entry = entry->record.type == RECORD_ENTRY;
 
-	if (entry->data_length < 2 || (!is_entry && entry->record.type != RECORD_XATTR))
+	if (entry->data_length < 2 || (!is_entry && entry->record.type != RECORD_XATTR &&
+	                               entry->record.type != RECORD_SNAPSHOT))
 		return -EIO;
 	name->bytes = (const char *)entry->data + 1;
 	name->length = is_entry ? entry->data_length - 1 : entry->data[0];
@@ -101,6 +102,15 @@ int named_put_entry(struct op *op, const struct named *named, struct name name, 
 	data[0] = (uint8_t)((mode & S_IFMT) >> TYPE_SHIFT);
 	memcpy(data + 1, name.bytes, name.length);
 	return put(op, named, ino, data, 1 + name.length);
+}
+
+int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid)
+{
+	uint8_t data[1 + SEGFS_NAME_MAX];
+
+	data[0] = (uint8_t)name.length;
+	memcpy(data + 1, name.bytes, name.length);
+	return put(op, named, tid, data, 1 + name.length);
 }
 
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,

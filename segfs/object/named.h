@@ -1,9 +1,10 @@
 /*
- * Records that are found by name: directory entries and extended attributes. The
+ * Records that are found by name: directory entries, attributes and snapshots. The
  * key is the name's hash, with a low byte that tells colliding names apart.
  *
  * An entry's span is its inode, and its data is a byte for the file's type, then
  * the name. An attribute's data is a byte for the name's length, the name and the value.
+ * A snapshot is like an attribute with no value, and its span is the TID that it names.
  */
 #ifndef SEGFS_OBJECT_NAMED_H
 #define SEGFS_OBJECT_NAMED_H
@@ -46,6 +47,7 @@ int named_find(struct op *op, uint64_t object, enum record_type type, struct nam
 /* These replace the record that was found, if any. */
 int named_put_entry(struct op *op, const struct named *named, struct name name, uint64_t ino,
                     uint32_t mode);
+int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid);
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,
                     size_t len);
 

@@ -11,10 +11,7 @@ int op_leave(struct op *op, int rc)
 {
 	struct engine *engine = op->engine;
 
-	if (op->claim) {
-		map_remove(&engine->claimed, op->claim);
-		pthread_cond_broadcast(&engine->unclaimed);
-	}
+	op_unclaim(op);
 	op_move_on(op);
 	pthread_mutex_unlock(&engine->lock);
 	for (size_t i = 0; i < OP_PAYLOADS; i++)
@@ -31,13 +28,17 @@ void op_move_on(struct op *op)
 void op_freeze(struct op *op)
 {
 	if (op->at == SEGFS_NOW)
-		op->at = op->engine->log.head.tid;
+		op->at = engine_tid(op->engine);
 }
 
 /* The newest TID is the present, which needs no look at history. */
 static uint64_t moment(const struct op *op)
 {
-	return op->at == op->engine->log.head.tid ? SEGFS_NOW : op->at;
+	const struct engine *engine = op->engine;
+
+	if (engine->pending && op->at == SEGFS_NOW)
+		return engine->sole == op ? SEGFS_NOW : engine_tid(engine);
+	return op->at == engine->log.head.tid ? SEGFS_NOW : op->at;
 }
 
 int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
@@ -143,4 +144,29 @@ int op_claim(struct op *op, uint64_t ino)
 		return -ENOMEM;
 	op->claim = ino;
 	return 0;
+}
+
+/* Those that have claimed a file go on meanwhile, since they count on what they have read. */
+void op_claim_all(struct op *op)
+{
+	struct engine *engine = op->engine;
+
+	while (engine->sole && engine->sole != op)
+		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	engine->sole = op;
+	while (engine->claimed.count)
+		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+}
+
+void op_unclaim(struct op *op)
+{
+	struct engine *engine = op->engine;
+
+	if (op->claim)
+		map_remove(&engine->claimed, op->claim);
+	if (op->claim || engine->sole == op)
+		pthread_cond_broadcast(&engine->unclaimed);
+	if (engine->sole == op)
+		engine->sole = NULL;
+	op->claim = 0;
 }

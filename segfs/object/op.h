@@ -64,5 +64,9 @@ int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, siz
 int op_await(struct op *op, uint64_t ino);
 /* Keeps others from changing the file's contents until op_leave(). Await it first. */
 int op_claim(struct op *op, uint64_t ino);
+/* Keeps others from changing anything until op_leave(). May wait. */
+void op_claim_all(struct op *op);
+/* Ends either claim early. */
+void op_unclaim(struct op *op);
 
 #endif

@@ -18,7 +18,7 @@ int settings_create(struct op *op)
 	                             .type = RECORD_LOCAL};
 	int rc = 0;
 
-	for (uint64_t object = OBJECT_SHARED; !rc && object <= OBJECT_LOCAL; object++)
+	for (uint64_t object = OBJECT_SHARED; !rc && object <= OBJECT_SYSTEM_LAST; object++)
 		rc = master_put_original(op, object);
 	if (!rc)
 		rc = change_put(op, NULL, settings_seed(op->engine), NULL, 0);
@@ -38,6 +38,10 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->has_losses = !rc;
+	rc = index_get(&engine->index, &op->pins, SEGFS_NOW, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry);
+	if (rc && rc != -ENOENT)
+		return rc;
+	engine->pending = rc ? 0 : entry.record.create;
 	rc = op_get(op, OBJECT_LOCAL, LOCAL_CODEC, &entry);
 	if (rc && rc != -ENOENT)
 		return rc;

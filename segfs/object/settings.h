@@ -13,7 +13,8 @@ enum {
 	SHARED_LOSSES, /* some object has a loss record */
 };
 enum {
-	LOCAL_CODEC = 1
+	LOCAL_CODEC = 1,
+	LOCAL_ROLLBACK, /* to this TID; it lives while the rollback is unfinished */
 };
 
 struct record settings_seed(const struct engine *engine);

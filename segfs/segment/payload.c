@@ -117,10 +117,20 @@ static int fetch(struct volume *vol, const struct record *record, size_t start, 
 	if (record->data_length > STORED_MAX || payload_size(record) > PAYLOAD_MAX ||
 	    record->data_offset < DATA_START || start >= end)
 		return -EBADMSG;
-	*stored = malloc(end - start);
+	*stored = malloc(round_up(end - start, DATA_ALIGN));
 	if (!*stored)
 		return -ENOMEM;
 	return volume_read(vol, record->serial, *stored, end - start, record->data_offset + start);
+}
+
+static bool piece_is_intact(const struct record *record, const uint8_t *piece, size_t i)
+{
+	size_t size = min64(PIECE_SIZE, payload_size(record) - i * PIECE_SIZE);
+	le32 sum;
+
+	memcpy(&sum, piece + size, sizeof(sum));
+	return checksum_matches(payload_sum(piece, size),
+	                        get32(sum) ^ piece_mask(record->data_sum, i));
 }
 
 /* With `buf` NULL, only verifies. */
@@ -136,11 +146,8 @@ static int read_pieces(struct volume *vol, const struct record *record, uint8_t 
 		const uint8_t *piece = stored + (i - first) * STRIDE;
 		size_t start = i * PIECE_SIZE, piece_size = min64(PIECE_SIZE, size - start);
 		size_t from = max64(start, offset), to = min64(start + piece_size, offset + len);
-		le32 sum;
 
-		memcpy(&sum, piece + piece_size, sizeof(sum));
-		if (!checksum_matches(payload_sum(piece, piece_size),
-		                      get32(sum) ^ piece_mask(record->data_sum, i)))
+		if (!piece_is_intact(record, piece, i))
 			rc = -EBADMSG;
 		else if (buf)
 			memcpy(buf + (from - offset), piece + (from - start), to - from);
@@ -225,4 +232,22 @@ int payload_verify(struct volume *vol, const struct record *record)
 	rc = fetch_whole(vol, record, &stored);
 	free(stored);
 	return rc;
+}
+
+int payload_copy(struct volume *vol, const struct record *record, struct payload *out)
+{
+	uint32_t length = record->data_length;
+	uint8_t *stored = NULL;
+	int rc = in_pieces(record) ? fetch(vol, record, 0, length, &stored)
+	                           : fetch_whole(vol, record, &stored);
+
+	for (size_t i = 0; !rc && in_pieces(record) && i * PIECE_SIZE < payload_size(record); i++)
+		rc = piece_is_intact(record, stored + i * STRIDE, i) ? 0 : -EBADMSG;
+	if (rc) {
+		free(stored);
+		return rc;
+	}
+	memset(stored + length, 0, round_up(length, DATA_ALIGN) - length);
+	*out = (struct payload){stored, length, record->data_sum, record->codec, false};
+	return 0;
 }

@@ -29,6 +29,9 @@ uint64_t payload_size(const struct record *record);
 int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
                  size_t offset);
 
+/* Reads the stored bytes as they are, verified. Fails as payload_verify() does. */
+int payload_copy(struct volume *vol, const struct record *record, struct payload *out);
+
 /* Verifies all of the stored bytes: 0, -EBADMSG if they are wrong, or the device's error. */
 int payload_verify(struct volume *vol, const struct record *record);
 

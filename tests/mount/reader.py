@@ -265,7 +265,7 @@ class Volume:
             yield from self.items(value) if level else [(tuple(key), value)]
 
     def tree(self, number):
-        return self.items(self.checkpoint().roots[36 * number:])
+        return self.items(self.checkpoint().roots[52 * number:])
 
     def indexed(self):
         """Each record in the live and history trees, and the data that they keep with it."""

@@ -234,6 +234,25 @@ static void compare_node(struct view *view, unsigned slot)
 		compare_directory(view, node);
 }
 
+static void compare_snapshots(struct view *view)
+{
+	struct segfs_snapshot snapshot = {0};
+	unsigned count = 0;
+
+	for (unsigned name = 0; name < SNAPSHOTS; name++) {
+		uint64_t tid = view->state->snapshot[name];
+
+		count += tid != 0;
+		if (SAME(segfs_snapshot_find(view->fs, entry_name(name), &snapshot),
+		         tid ? 0 : -ENOENT) &&
+		    tid)
+			SAME(snapshot.tid, tid);
+	}
+	for (snapshot.next = 0; count > 0; count--)
+		SAME(segfs_snapshot_next(view->fs, snapshot.next, &snapshot), 0);
+	SAME(segfs_snapshot_next(view->fs, snapshot.next, &snapshot), -ENOENT);
+}
+
 static struct view view_of(struct segfs *fs, uint64_t at, const struct model *model, size_t index)
 {
 	return (struct view){.fs = fs, .at = at, .model = model, .state = &model->states[index]};
@@ -264,6 +283,7 @@ void compare_present(struct segfs *fs, const struct model *model)
 		compare_node(&view, slot);
 		inodes += view.state->node[slot] != NULL;
 	}
+	compare_snapshots(&view);
 	require_same(&view);
 	segfs_info(fs, &info);
 	CHECK_EQ(info.inodes, inodes);
@@ -277,6 +297,8 @@ static bool same_tree(struct view *view)
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
 		if (view->state->node[slot] && view->state->node[slot]->st.nlink > 0)
 			compare_node(view, slot);
+	if (view->at == SEGFS_NOW)
+		compare_snapshots(view);
 	return !view->difference[0];
 }
 
@@ -305,4 +327,34 @@ void compare_past(struct segfs *fs, const struct model *model, struct rng *rng)
 	if (index > 0 && state[-1].tid < tid && rng_one_in(rng, 2))
 		tid = rng_one_in(rng, 2) ? state->tid - 1 : rng_between(rng, state[-1].tid, tid);
 	compare_tid(fs, model, tid, tid);
+}
+
+static void tick_off(const struct state *state, uint64_t ino, bool *expected)
+{
+	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
+		if (state->node[slot] && state->node[slot]->st.ino == ino)
+			expected[slot] = false;
+}
+
+void compare_changes(struct segfs *fs, const struct model *model, struct rng *rng)
+{
+	size_t last = rng_below(rng, model->count), back = rng_size(rng, 10);
+	const struct state *to = &model->states[last],
+			   *from = &model->states[last - MIN(back, last)];
+	struct segfs_cursor cursor = {0};
+	struct segfs_change change;
+	bool expected[SLOTS];
+	int rc;
+
+	for (unsigned slot = 0; slot < SLOTS; slot++)
+		expected[slot] = to->node[slot] && to->node[slot]->st.nlink &&
+		                 !nodes_equal(from->node[slot], to->node[slot]);
+	while (!(rc = segfs_next_change(fs, from->tid, to->tid, &cursor, &change)))
+		tick_off(to, change.ino, expected);
+	CHECK_EQ(rc, -ENOENT);
+	for (unsigned slot = 0; slot < SLOTS; slot++)
+		if (expected[slot])
+			FAIL("slot %u changed from TID %" PRIu64 " to %" PRIu64
+			     ", but is not listed",
+			     slot, from->tid, to->tid);
 }

@@ -20,4 +20,7 @@ size_t compare_tid(struct segfs *fs, const struct model *model, uint64_t tid, ui
 /* compare_tid() at a random TID of the history, often one at the edge of a state. */
 void compare_past(struct segfs *fs, const struct model *model, struct rng *rng);
 
+/* Fails the test unless every inode that differs between two random states is listed as changed. */
+void compare_changes(struct segfs *fs, const struct model *model, struct rng *rng);
+
 #endif

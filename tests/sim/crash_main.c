@@ -40,7 +40,8 @@ static const char *const place_names[PLACES] = {"open",  "sync",    "checkpoint"
 struct totals {
 	uint64_t volumes, reused, rolled_over;
 	uint64_t cuts, deaths, errors;
-	uint64_t losses; /* recoveries that dropped unacknowledged work */
+	uint64_t losses;    /* recoveries that dropped unacknowledged work */
+	uint64_t rollbacks; /* that were cut short */
 	uint64_t places[PLACES];
 };
 
@@ -217,10 +218,18 @@ static void check_survivor(struct sim *sim)
 {
 	struct reader reader = reader_open(sim->store, sim->options);
 	struct model *model = &sim->work.model;
-	uint64_t tid = tid_of(reader.fs), first_tid;
+	uint64_t tid = tid_of(reader.fs), pending = info_of(reader.fs).pending_tid, first_tid;
+	struct state rollback = {0};
 	size_t index;
 
 	CHECK_LE(sim->work.durable_tid, tid);
+	/* A reader must see nothing of an unfinished rollback, and the next writer all of it. */
+	if (pending) {
+		index = model_find(model, pending);
+		rollback = model->states[index];
+		model_rewind(model, index);
+		sim->totals->rollbacks++;
+	}
 	index = compare_tid(reader.fs, model, tid, SEGFS_NOW);
 	sim->totals->losses += index + 2 < model->count;
 	model_rewind(model, index + 1);
@@ -236,6 +245,10 @@ static void check_survivor(struct sim *sim)
 	check_is_clean(sim->store, sim->options);
 	if (rng_one_in(&sim->rng, 10))
 		check_without_index(sim, tid);
+	if (pending) {
+		model->draft = rollback;
+		model_commit(model, rollback.first_tid, SEGFS_NOW);
+	}
 }
 
 static void die(struct sim *sim, enum place place, bool lose_power)
@@ -312,8 +325,8 @@ static void print_totals(const struct totals *totals)
 	for (int place = 0; place < PLACES; place++)
 		printf(" %s %" PRIu64, place_names[place], totals->places[place]);
 	printf("\n%" PRIu64 " process deaths, %" PRIu64 " passing errors, %" PRIu64
-	       " recoveries that dropped work\n",
-	       totals->deaths, totals->errors, totals->losses);
+	       " recoveries that dropped work, %" PRIu64 " rollbacks cut short\n",
+	       totals->deaths, totals->errors, totals->losses, totals->rollbacks);
 	printf("%" PRIu64 " volumes, %" PRIu64 " over an older one, %" PRIu64
 	       " that rolled over segments\n",
 	       totals->volumes, totals->reused, totals->rolled_over);
@@ -333,7 +346,7 @@ int main(int argc, char **argv)
 	if (args.count >= FULL_RUN) {
 		for (int place = 0; place < PLACES; place++)
 			CHECK(totals.places[place] > 0);
-		CHECK(totals.deaths && totals.errors && totals.losses);
+		CHECK(totals.deaths && totals.errors && totals.losses && totals.rollbacks);
 		CHECK(totals.reused && totals.rolled_over);
 	}
 	return 0;

@@ -55,7 +55,7 @@ void model_commit(struct model *model, uint64_t first_tid, uint64_t tid)
 	model->states[model->count++] = model->draft;
 }
 
-static bool nodes_equal(const struct node *a, const struct node *b)
+bool nodes_equal(const struct node *a, const struct node *b)
 {
 	struct node plain;
 

@@ -15,6 +15,7 @@ enum {
 	ROOT_SLOT = 1,
 	NAMES = 12,
 	XATTRS = 4,
+	SNAPSHOTS = 3,
 };
 
 /* Bytes start..end-1 of a file are those of a pattern. */
@@ -46,7 +47,8 @@ struct node {
 struct state {
 	uint64_t first_tid, tid;
 	const struct node *node[SLOTS];
-	uint64_t gone; /* the inode that was freed last, or 0 */
+	uint64_t snapshot[SNAPSHOTS]; /* TIDs, or 0; the names are those of entries */
+	uint64_t gone;                /* the inode that was freed last, or 0 */
 };
 
 struct allocation;
@@ -63,6 +65,8 @@ void model_free(struct model *model);
 
 /* Makes the draft the newest state. */
 void model_commit(struct model *model, uint64_t first_tid, uint64_t tid);
+/* Either may be NULL. */
+bool nodes_equal(const struct node *a, const struct node *b);
 /* Whether the draft says what the newest state does, as after truncating to the same size. */
 bool model_draft_is_unchanged(const struct model *model);
 /* Forgets all but the first `count` states. */

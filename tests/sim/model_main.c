@@ -29,6 +29,8 @@ static void step(struct workload *work, struct fixture *f, struct rng *rng)
 		compare_present(f->fs, &work->model);
 	if (rng_one_in(rng, 50))
 		compare_past(f->fs, &work->model, rng);
+	if (rng_one_in(rng, 50))
+		compare_changes(f->fs, &work->model, rng);
 	if (rng_one_in(rng, 1000))
 		remount(work, f);
 }

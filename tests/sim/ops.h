@@ -50,4 +50,8 @@ void op_removexattr(struct workload *work);
 void op_hold(struct workload *work);
 void op_release(struct workload *work);
 
+/* ops_history.c */
+void op_rollback(struct workload *work);
+void op_snapshot(struct workload *work);
+
 #endif

@@ -133,6 +133,8 @@ static const struct operation {
 	{"removexattr", op_removexattr, 5},
 	{"hold", op_hold, 6},
 	{"release", op_release, 8},
+	{"rollback", op_rollback, 2},
+	{"snapshot", op_snapshot, 3},
 };
 
 static void perform(struct workload *work, const struct operation *operation)
@@ -190,8 +192,12 @@ void workload_start(struct workload *work, struct segfs *fs)
 
 void workload_resume(struct workload *work, struct segfs *fs)
 {
-	uint64_t before = model_newest(&work->model)->tid, tid = tid_of(fs);
+	uint64_t before, tid = tid_of(fs);
 
+	/* Opening has finished an interrupted rollback. */
+	if (model_newest(&work->model)->tid == SEGFS_NOW)
+		model_newest(&work->model)->tid = tid;
+	before = model_newest(&work->model)->tid;
 	work->fs = fs;
 	memset(work->holds, 0, sizeof(work->holds));
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
