@@ -84,7 +84,7 @@ Inode = layout("Inode", "5Q3q6I8x3Q",
                "size data_bytes parent rdev birth atime mtime ctime atime_ns mtime_ns ctime_ns "
                "nlink uid gid trim_from trim_to trim_tid")
 Position = layout("Position", "Q2I3Q", "serial append records sequence sum tid")
-Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q108s28s",
+Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q156s28s",
                     "magic sequence position next_object next_serial next_id next_slot segments "
                     "inodes master_bytes node_bytes roots chunk")
 Listed = layout("Listed", "5Q5I2B",
