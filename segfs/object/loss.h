@@ -1,7 +1,9 @@
 /*
  * Loss records, which a repair leaves where records may be gone without trace.
  * While one is visible, a file's bytes are known only if an extent newer than the
- * record's span holds them. One for names makes op_next() doubt what it misses.
+ * record's span holds them. One for names makes the past doubt each name or inode
+ * that it misses, and each name no newer than the span, which may have been deleted;
+ * an inode is doubted only if it is also no newer than the loss.
  */
 #ifndef SEGFS_OBJECT_LOSS_H
 #define SEGFS_OBJECT_LOSS_H

@@ -41,24 +41,31 @@ static uint64_t moment(const struct op *op)
 	return op->at == engine->log.head.tid ? SEGFS_NOW : op->at;
 }
 
-int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
-{
-	return index_get(&op->engine->index, &op->pins, moment(op), object, key, entry);
-}
-
-/* What it means that a directory entry or attribute was not found. */
-static int absent(struct op *op, uint64_t object)
+/* Whether to believe the name or inode that was found, or with NULL that there is none. */
+static int believe(struct op *op, uint64_t object, const struct record *found)
 {
 	record_list losses = {0};
 	int rc = 0;
 
 	/* A repair leaves the present whole. */
 	if (op->engine->has_losses && moment(op) != SEGFS_NOW)
-		rc = op_collect(op, object, KEY_LOST_NAMES, KEY_LOST_NAMES, 1, &losses);
-	if (!rc)
-		rc = losses.count ? -EIO : -ENOENT;
+		rc = op_collect(op, object, KEY_LOST_NAMES, KEY_LOST_NAMES, SIZE_MAX, &losses);
+	for (size_t i = 0; !rc && i < losses.count; i++)
+		if (!found || found->create <= (found->key == KEY_INODE ? min64(losses.at[i].create,
+		                                                                losses.at[i].span)
+		                                                        : losses.at[i].span))
+			rc = -EIO;
 	vec_free(&losses);
-	return rc;
+	return rc || found ? rc : -ENOENT;
+}
+
+int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
+{
+	int rc = index_get(&op->engine->index, &op->pins, moment(op), object, key, entry);
+
+	if (key != KEY_INODE || (rc && rc != -ENOENT))
+		return rc;
+	return believe(op, object, rc ? NULL : &entry->record);
 }
 
 int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry)
@@ -73,12 +80,12 @@ int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct 
 			return rc;
 		*from = entry->record.key;
 		if (rc)
-			return 0;
+			return believe(op, object, &entry->record);
 		if (*from == to)
 			break;
 		++*from;
 	}
-	return absent(op, object);
+	return believe(op, object, NULL);
 }
 
 int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key)
