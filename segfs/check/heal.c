@@ -47,6 +47,7 @@ static int list_damage(void *context, struct walk *walk)
 static int heal(struct healing *healing, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
+	struct salvage *salvage = healing->salvage;
 	const struct map_cell *cell;
 	struct segment segment;
 	int rc = 0;
@@ -59,6 +60,12 @@ static int heal(struct healing *healing, const struct entry *entry)
 	if (cell->number & WANT_RECORD) {
 		rc = table_put(healing->vol, record);
 		healing->healed++;
+		/* An older checkpoint does not know of the stamps that a newer one wrote. */
+		if (!rc && !record->deleted && !record_is_master(record) &&
+		    lies_before(&salvage->settled, salvage->indexed.serial,
+		                salvage->indexed.records) &&
+		    !map_add(&salvage->unstamped, record->object))
+			rc = -ENOMEM;
 	}
 	if (rc || !entry->data_length || entry->data_length != record->data_length ||
 	    payload_sum(entry->data, entry->data_length) != record->data_sum ||

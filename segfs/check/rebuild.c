@@ -3,6 +3,7 @@
 
 #include "segfs/check/salvage.h"
 #include "segfs/index/replay.h"
+#include "segfs/object/settings.h"
 
 /* Masters that moved often would otherwise pile up stamps without bound. */
 #define STAMPS_MAX 65536
@@ -12,6 +13,7 @@ struct rebuilding {
 	struct replay replay;
 	uint64_t tid;      /* the highest create TID so far */
 	uint64_t expected; /* the segment that the last batch linked to */
+	uint64_t sequence; /* of the last batch's commit; 0 if it is not known */
 	uint64_t restored;
 	struct doubt records, deletions; /* each is open while its `from` is set */
 };
@@ -95,10 +97,15 @@ static int take_records(void *context, struct walk *walk)
 	struct salvage *salvage = rebuilding->salvage;
 	stamp_list *stamps = &salvage->engine->index.stamps;
 	uint64_t serial = walk->segment.serial;
+	struct record last;
+	bool named = walk_record(walk, walk->end - 1, &last) && last.type == RECORD_COMMIT;
+	/* Without the link, the commits' numbers can still show that no segment is missing. */
+	bool follows =
+		serial == rebuilding->expected || (named && last.key == rebuilding->sequence + 1);
 	int rc = salvage_progress(salvage, "rebuilding the index", walk);
 
-	if (walk->first == 1 && serial != rebuilding->expected &&
-	    !lies_before(&salvage->indexed, serial, 0)) {
+	rebuilding->sequence = named ? last.key : 0;
+	if (walk->first == 1 && !follows && !lies_before(&salvage->indexed, serial, 0)) {
 		begin_doubt(rebuilding, &rebuilding->records, DOUBT_ANY);
 		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
 	}
@@ -154,6 +161,16 @@ static int find_successor(struct index *index, const struct record *record, uint
 	return rc;
 }
 
+static int infer(struct rebuilding *rebuilding, const struct deletion *deletion)
+{
+	struct map_cell *cell = map_add(&rebuilding->salvage->buried, deletion->object);
+
+	if (!cell)
+		return -ENOMEM;
+	cell->number = cell->number ? min64(cell->number, deletion->create) : deletion->create;
+	return replay_deletion(&rebuilding->replay, deletion);
+}
+
 /* Infers the lost deletions that a newer record implies. */
 static int bury(struct rebuilding *rebuilding)
 {
@@ -169,7 +186,30 @@ static int bury(struct rebuilding *rebuilding)
 
 		rc = find_successor(index, record, &deletion.deleted);
 		if (!rc && deletion.deleted < TID_LIMIT)
-			rc = replay_deletion(&rebuilding->replay, &deletion);
+			rc = infer(rebuilding, &deletion);
+		if (rc)
+			break;
+	}
+	return rc;
+}
+
+/* Any later TID shows that a rollback ended. Doing it again would undo all that followed. */
+static int bury_rollback(struct rebuilding *rebuilding)
+{
+	struct deletion deletion = {.object = OBJECT_LOCAL, .key = LOCAL_ROLLBACK};
+	struct entry entry;
+	struct scan scan;
+	int rc;
+
+	scan_keys(&scan, &rebuilding->replay.index->trees[TREE_LIVE],
+	          (struct key){OBJECT_LOCAL, LOCAL_ROLLBACK, 0},
+	          (struct key){OBJECT_LOCAL, LOCAL_ROLLBACK, UINT64_MAX});
+	while ((rc = scan_entry(&scan, &entry)) > 0) {
+		deletion.create = entry.record.create;
+		deletion.deleted = deletion.create + 1;
+		rc = deletion.create < rebuilding->salvage->trace.tail.end.tid
+		             ? replay_deletion(&rebuilding->replay, &deletion)
+		             : 0;
 		if (rc)
 			break;
 	}
@@ -210,6 +250,8 @@ int rebuild_index(struct salvage *salvage)
 		rc = doubt_the_end(&rebuilding);
 	if (!rc)
 		rc = trace_batches(&salvage->trace, &engine->vol, take_deletions, &rebuilding);
+	if (!rc)
+		rc = bury_rollback(&rebuilding);
 	if (!rc && salvage->doubts.count)
 		rc = bury(&rebuilding);
 	replay_end(&rebuilding.replay);

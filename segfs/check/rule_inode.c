@@ -74,6 +74,23 @@ static int measure(struct checker *checker, struct inode *inode)
 	return rc == -ENOENT || rc == -EIO ? 0 : rc;
 }
 
+/* The extents may be what is left of a deleted file, or of a truncation that was being swept. */
+static int doubt_scraps(struct checker *checker, uint64_t ino, bool has_inode)
+{
+	uint64_t tid = checker->engine->log.head.tid;
+	struct entry entry;
+	int listed, saved = 0;
+
+	PERSIST(listed, op_get(&checker->op, OBJECT_ORPHANS, ino, &entry));
+	if (listed && listed != -ENOENT)
+		return listed;
+	if (!has_inode)
+		PERSIST(saved, op_get(&checker->op, ino, KEY_SAVE, &entry));
+	if (!listed || saved == -ENOENT)
+		return mend_doubt(checker, ino, KEY_LOST_DATA, tid, tid, false);
+	return saved;
+}
+
 static int revive(struct checker *checker, uint64_t ino, const struct record *damaged,
                   const struct record *first)
 {
@@ -82,7 +99,6 @@ static int revive(struct checker *checker, uint64_t ino, const struct record *da
 	                      .record = *damaged};
 	bool has_mode = damaged->create && mode_is_valid(damaged->span) &&
 	                (ino != SEGFS_ROOT || S_ISDIR(damaged->span));
-	struct entry save;
 	int rc = has_mode ? 0 : choose_mode(checker, ino, first, &inode.st.mode);
 
 	if (has_mode)
@@ -95,13 +111,9 @@ static int revive(struct checker *checker, uint64_t ino, const struct record *da
 	inode.st.nlink = S_ISDIR(inode.st.mode) ? 2 : 1;
 	if (!rc && S_ISREG(inode.st.mode))
 		rc = measure(checker, &inode);
-	if (!rc)
-		rc = mend_store(checker, &inode);
-	if (rc || damaged->create || !S_ISREG(inode.st.mode))
-		return rc;
-	/* With neither an inode nor a save, these may be the scraps of a deleted file. */
-	PERSIST(rc, op_get(&checker->op, ino, KEY_SAVE, &save));
-	return rc == -ENOENT ? mend_doubt(checker, ino, KEY_LOST_DATA, tid, tid, false) : rc;
+	if (!rc && S_ISREG(inode.st.mode))
+		rc = doubt_scraps(checker, ino, damaged->create != 0);
+	return rc ? rc : mend_store(checker, &inode);
 }
 
 int rule_inode(struct checker *checker, uint64_t object)

@@ -9,8 +9,7 @@
 int salvage_progress(struct salvage *salvage, const char *stage, const struct walk *walk)
 {
 	const segment_list *all = &salvage->survey.segments;
-	const struct segment *found =
-		bsearch(&walk->segment, all->at, all->count, sizeof(*found), segment_by_serial);
+	const struct segment *found = survey_find(&salvage->survey, walk->segment.serial);
 
 	return checker_progress(salvage->checker, stage, found ? (uint64_t)(found - all->at) : 0,
 	                        all->count);
@@ -207,6 +206,7 @@ int salvage(struct checker *checker, struct segfs *fs, struct segfs_device *dev,
 	survey_free(&salvage.survey);
 	vec_free(&salvage.blind);
 	map_free(&salvage.unstamped);
+	map_free(&salvage.buried);
 	vec_free(&salvage.doubts);
 	vec_free(&salvage.bare);
 	return rc;

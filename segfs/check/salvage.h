@@ -27,6 +27,8 @@ struct doubt {
 	uint64_t from, to;
 	enum doubt_scope scope;
 	bool only_deletions;
+	bool has_rollback; /* whose deletions can uncover other bytes, and leave the count as it was
+	                    */
 };
 
 /* Records of one segment that no commit has a copy of. */
@@ -48,6 +50,7 @@ struct salvage {
 
 	uint64_t first_tid;
 	struct map unstamped; /* a set of objects */
+	struct map buried;    /* object to the oldest create TID whose deletion was inferred */
 	VEC(struct doubt) doubts;
 	VEC(struct bare_range) bare;
 };

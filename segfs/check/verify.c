@@ -120,6 +120,9 @@ static int verify_record(struct verifying *verifying, struct walk *walk, uint32_
 	if (source != FOUND_IN_TABLE && !verifying->damaged)
 		fault(verifying, "its record table is damaged");
 	if (source == FOUND_NOWHERE)
+		checker_tell(checker, SEGFS_FINDING_FAULT, SEGFS_ROOT, SEGFS_NOW,
+		             "files below it that cannot be named may be damaged");
+	if (source == FOUND_NOWHERE)
 		return 0;
 	if (stored.type == RECORD_COMMIT && !walk->has_commit && !(stored.flags & RECORD_LOST))
 		fault(verifying, "a commit is damaged");
@@ -130,10 +133,14 @@ static int verify_record(struct verifying *verifying, struct walk *walk, uint32_
 	tally_add(&verifying->tally, &record);
 	checker->result->records++;
 	at = record_last_seen(&record);
-	if (blind_has(&verifying->census->blind, record.deleted ? TREE_HISTORY : TREE_LIVE,
-	              record.object))
+	/* A look at the past goes through both trees, whichever holds the record. */
+	if (blind_has(&verifying->census->blind, TREE_LIVE, record.object))
 		checker_tell(checker, SEGFS_FINDING_FAULT, record.object, at,
 		             "its part of the index is damaged");
+	else if (blind_has(&verifying->census->blind, TREE_HISTORY, record.object))
+		checker_tell(checker, SEGFS_FINDING_FAULT, record.object,
+		             min64(at, checker->engine->log.head.tid),
+		             "its past in the index is damaged");
 	if (record.type == RECORD_LOSS)
 		checker_tell(checker, SEGFS_FINDING_LOST, record.object, at,
 		             "records of it may be missing");

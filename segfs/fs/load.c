@@ -78,8 +78,7 @@ static int check_still_whole(struct volume *vol, const struct survey *survey)
 
 	for (size_t i = 0; !rc && i < list.count; i++)
 		if (list.at[i].kind == SEGMENT_INDEX && !list.at[i].retired &&
-		    !bsearch(&list.at[i], survey->segments.at, survey->segments.count,
-		             sizeof(list.at[i]), segment_by_serial))
+		    !survey_find(survey, list.at[i].serial))
 			rc = -EBADMSG;
 	vec_free(&list);
 	return rc;

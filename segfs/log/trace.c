@@ -52,11 +52,10 @@ static int fill_inventory(struct volume *vol, const struct survey *survey,
 
 struct position survey_settled(const struct survey *survey)
 {
-	struct segment wanted = {.serial = survey->hints.count ? survey->hints.at[0].settled : 0};
-	const struct segment *found = bsearch(&wanted, survey->segments.at, survey->segments.count,
-	                                      sizeof(wanted), segment_by_serial);
+	uint64_t serial = survey->hints.count ? survey->hints.at[0].settled : 0;
+	const struct segment *found = survey_find(survey, serial);
 
-	return (struct position){.serial = wanted.serial, .records = found ? found->records : 0};
+	return (struct position){.serial = serial, .records = found ? found->records : 0};
 }
 
 int trace_follow(struct volume *vol, const struct walk *walk)
@@ -88,6 +87,7 @@ void trace_note(struct trace *trace, struct walk *walk)
 struct outline {
 	uint64_t durable; /* the newest sequence number that a commit vouches for */
 	uint32_t end;
+	bool leads_on; /* to a segment that no probe found, and that has now been added */
 };
 
 static int outline(struct volume *vol, const struct segment *segment, struct outline *out)
@@ -101,6 +101,8 @@ static int outline(struct volume *vol, const struct segment *segment, struct out
 		if (walk_record(&walk, walk.end - 1, &last) && last.type == RECORD_COMMIT)
 			out->durable = max64(out->durable, last.span);
 		out->end = (uint32_t)max64(walk.end, walk.seen);
+		rc = trace_follow(vol, &walk);
+		out->leads_on = rc > 0;
 	}
 	walk_close(&walk);
 	return rc;
@@ -132,8 +134,31 @@ static void reach(struct trace *trace, uint32_t records, uint32_t append, bool r
 static bool was_durable(const struct walk *walk, const struct record *commit, uint64_t durable,
                         const struct trace *trace)
 {
+	const struct position *end = &trace->tail.end;
+
+	/* With commit records lost, the batch is several, and the first of them was durable. */
+	if (!walk->has_commit && end->records > 1 && end->sequence && end->sequence < durable)
+		return true;
 	return commit->key <= durable || (commit->create <= trace->vouched &&
 	                                  (walk->has_commit || walk->end > walk->first + 1));
+}
+
+/* Records that have lost their commit count as far as a header says that they were durable. */
+static void accept_vouched(struct walk *walk, struct trace *trace)
+{
+	uint64_t append = trace->tail.end.append;
+	uint64_t size = walk->table.vol->identity.segment_size;
+	struct record record;
+
+	for (uint32_t i = walk->first; i < walk->end; i++) {
+		if (!walk_record(walk, i, &record) || !record_is_indexed(&record) ||
+		    record_is_master(&record) || record.type == RECORD_LOSS)
+			continue;
+		append = max64(append, (uint64_t)record.data_offset + record.data_length);
+		if (record.create > trace->vouched || append > record_offset(size, i))
+			break;
+		reach(trace, i + 1, (uint32_t)round_up(append, DATA_ALIGN), true);
+	}
 }
 
 /* Moves the end over the batch, if it counts. Returns 1 if so. */
@@ -153,6 +178,8 @@ static int accept(struct volume *vol, struct walk *walk, uint64_t durable, struc
 		reach(trace, walk->end, walk->append, !walk->has_commit);
 		trace->tail.end.sum = walk->has_commit ? walk->commit.sum : 0;
 		trace_note(trace, walk);
+	} else if (!rc && !walk->has_commit) {
+		accept_vouched(walk, trace);
 	}
 	return rc;
 }
@@ -187,7 +214,10 @@ static int find_end(struct volume *vol, const struct segment *segment, struct tr
 	return rc;
 }
 
-/* Segments after it were allocated, but a crash came before any commit named them. */
+/*
+ * Segments after it were allocated, but a crash came before any commit named them.
+ * Returns 1 if the list has turned out to lack a later one.
+ */
 static int find_last(struct volume *vol, const segment_list *list, struct segment *last)
 {
 	for (size_t i = list->count; i--;) {
@@ -199,7 +229,7 @@ static int find_last(struct volume *vol, const segment_list *list, struct segmen
 		rc = outline(vol, &list->at[i], &seen);
 		if (rc || seen.end > 1) {
 			*last = list->at[i];
-			return rc;
+			return rc ? rc : seen.leads_on;
 		}
 	}
 	return -EUCLEAN;
@@ -214,10 +244,11 @@ int trace_log(struct volume *vol, const struct survey *survey, const segment_lis
 	int rc = fill_inventory(vol, survey, known);
 
 	*trace = (struct trace){.vouched = survey->committed_tid};
-	if (!rc)
+	for (bool again = !rc; again; again = rc > 0) {
 		rc = volume_list(vol, false, &list);
-	if (!rc)
-		rc = find_last(vol, &list, &last);
+		if (!rc)
+			rc = find_last(vol, &list, &last);
+	}
 	while (!rc) {
 		rc = find_end(vol, &last, trace, &link);
 		if (rc || !link)

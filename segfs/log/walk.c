@@ -65,11 +65,25 @@ static int search(struct walk *walk, uint64_t to, uint32_t limit, struct commit 
 		if (volume_read(walk->table.vol, walk->segment.serial, block, len, at))
 			continue;
 		for (size_t i = 0; !rc && i < len; i += DATA_ALIGN)
-			if (!memcmp(block + i, COMMIT_MAGIC, strlen(COMMIT_MAGIC)))
+			if (block[i] == COMMIT_MAGIC[0] &&
+			    !memcmp(block + i, COMMIT_MAGIC, strlen(COMMIT_MAGIC)))
 				rc = try_commit(walk, (uint32_t)(at + i), limit, commit);
 	}
 	free(block);
 	return rc;
+}
+
+static bool has_record_in_table(struct walk *walk, const struct commit *commit)
+{
+	for (uint32_t i = 0; i < commit->record_count; i++) {
+		struct record stored, copy;
+
+		commit_record(commit, i, &copy);
+		if (table_get(&walk->table, copy.index, &stored) &&
+		    record_same_body(&stored, &copy))
+			return true;
+	}
+	return false;
 }
 
 /* Recovery erases the records of a commit that it rejects, but leaves its data lying there. */
@@ -78,7 +92,8 @@ static int search_to_the_end(struct walk *walk, uint64_t previous_sum, struct co
 	int rc = search(walk, walk->exact ? walk->segment.append : UINT64_MAX, bound(walk), commit);
 
 	if (rc <= 0 || commit_end(commit).records <= walk->segment.records ||
-	    (commit->first_record == walk->first && commit->previous_sum == previous_sum))
+	    (commit->first_record == walk->first && commit->previous_sum == previous_sum) ||
+	    has_record_in_table(walk, commit))
 		return rc;
 	commit_free(commit);
 	return 0;

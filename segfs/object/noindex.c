@@ -254,7 +254,9 @@ static int read_recent(struct noindex *noindex)
 	settled = survey_settled(&survey);
 	if (!rc)
 		rc = list_deletions(noindex, &settled);
-	end->tid = max64(end->tid, survey.committed_tid);
+	/* Ending before what a header calls durable would show older bytes as the present. */
+	if (!rc && end->tid < survey.committed_tid)
+		rc = -EUCLEAN;
 	survey_free(&survey);
 	vec_sort(&noindex->recent, by_identity);
 	if (!rc)

@@ -187,6 +187,16 @@ int volume_survey(struct volume *vol, struct survey *survey)
 	return 0;
 }
 
+const struct segment *survey_find(const struct survey *survey, uint64_t serial)
+{
+	const struct segment wanted = {.serial = serial};
+
+	if (!survey->segments.count)
+		return NULL;
+	return bsearch(&wanted, survey->segments.at, survey->segments.count, sizeof(wanted),
+	               segment_by_serial);
+}
+
 void survey_free(struct survey *survey)
 {
 	vec_free(&survey->segments);

@@ -142,6 +142,8 @@ struct survey {
 };
 
 int volume_survey(struct volume *vol, struct survey *survey);
+/* NULL if the probe did not find it. */
+const struct segment *survey_find(const struct survey *survey, uint64_t serial);
 void survey_free(struct survey *survey);
 
 /* ---- Headers (allocate.c) ---- */
