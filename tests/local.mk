@@ -1,11 +1,13 @@
 # The test programs, built by make check and run by tests/run.
-EXTRA_DIST += tests/run tests/runner.py tests/mount
+EXTRA_DIST += tests/run tests/runner.py tests/mount tests/fuzz/run
 
 if HAVE_CUNIT
 
 check_LTLIBRARIES += tests/libsupport.la
 tests_libsupport_la_SOURCES = \
+	tests/support/atlas.c tests/support/atlas.h \
 	tests/support/check.c tests/support/check.h \
+	tests/support/findings.c tests/support/findings.h \
 	tests/support/fixture.c tests/support/fixture.h \
 	tests/support/memdev.c tests/support/memdev.h \
 	tests/support/rng.c tests/support/rng.h \
@@ -28,6 +30,16 @@ tests_segfs_model_LDADD = $(SIM_LIBS)
 tests_segfs_crash_SOURCES = tests/sim/crash_main.c
 tests_segfs_crash_LDADD = $(SIM_LIBS)
 
+check_PROGRAMS += tests/segfs-damage
+tests_segfs_damage_SOURCES = tests/sim/damage_main.c tests/sim/audit.c tests/sim/audit.h
+tests_segfs_damage_LDADD = $(SIM_LIBS)
+
+# Only tests/fuzz/run builds this one: it needs clang.
+EXTRA_PROGRAMS = tests/segfs-fuzz
+tests_segfs_fuzz_SOURCES = tests/fuzz/image.c
+tests_segfs_fuzz_LDFLAGS = -fsanitize=fuzzer
+tests_segfs_fuzz_LDADD = $(TEST_LIBS)
+
 # The simulator again, each time with one of the engine's safeguards removed.
 check_PROGRAMS += tests/segfs-crash-no-flush tests/segfs-crash-no-salt \
 	tests/segfs-crash-no-data-check
@@ -42,7 +54,7 @@ tests_segfs_crash_no_data_check_LDFLAGS = -Wl,--wrap=commit_check_data
 tests_segfs_crash_no_data_check_LDADD = $(SIM_LIBS)
 
 check_PROGRAMS += tests/segfs-unit
-tests_segfs_unit_LDADD = $(TEST_LIBS) $(CUNIT_LIBS)
+tests_segfs_unit_LDADD = $(SIM_LIBS) $(CUNIT_LIBS)
 tests_segfs_unit_SOURCES = tests/unit/main.c tests/unit/unit.h
 include tests/unit/local.mk
 

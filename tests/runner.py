@@ -30,6 +30,9 @@ def seeded_tests(programs, quick):
     cuts, steps = (250, 4000) if quick else (1000, 20000)
     for seed in (1, 1000001):
         yield Test(f"sim.crash.{seed}", [crash, str(seed), str(cuts)])
+    for seed in (0, 1000000):
+        yield Test(f"sim.damage.{seed}",
+                   [f"{programs}/segfs-damage", str(seed), "60" if quick else "500"])
     for seed in (1, 2, 3):  # one for each codec
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
     # The simulator must catch each of these, and by a check, not by crashing.

@@ -14,3 +14,7 @@ tests_segfs_unit_SOURCES += tests/unit/readdir.c
 tests_segfs_unit_SOURCES += tests/unit/readers.c
 tests_segfs_unit_SOURCES += tests/unit/rename.c
 tests_segfs_unit_SOURCES += tests/unit/xattr.c
+tests_segfs_unit_SOURCES += tests/unit/damage.c
+tests_segfs_unit_SOURCES += tests/unit/identify.c
+tests_segfs_unit_SOURCES += tests/unit/repair.c
+tests_segfs_unit_SOURCES += tests/unit/rules.c
