@@ -455,14 +455,16 @@ int main(int argc, char **argv)
 	struct original original;
 
 	store->segment_size = MIB;
+	program_replay_with((struct arguments){args.seed, 1});
+	original_make(&original, args.seed / TRIALS_PER_VOLUME);
 	for (uint64_t i = 0; i < args.count; i++) {
 		uint64_t seed = args.seed + i;
 
 		program_replay_with((struct arguments){seed, 1});
-		if (i && seed % TRIALS_PER_VOLUME == 0)
+		if (i && seed % TRIALS_PER_VOLUME == 0) {
 			original_free(&original);
-		if (!i || seed % TRIALS_PER_VOLUME == 0)
 			original_make(&original, seed / TRIALS_PER_VOLUME);
+		}
 		run_trial(&original, store, seed);
 	}
 	original_free(&original);
