@@ -3,7 +3,7 @@
 void scan_keys(struct scan *scan, struct tree *tree, struct key first, struct key last)
 {
 	scan->tree = tree;
-	scan->next = first;
+	scan->key = scan->next = first;
 	scan->last = last;
 	scan->done = false;
 }

@@ -5,8 +5,6 @@
 
 #include "segfs/fs/fs.h"
 
-#define SMALL .size = 16 * MIB
-
 static struct site newest(struct fixture *f, enum site_kind kind, uint64_t object,
                           enum record_type type)
 {
@@ -51,7 +49,7 @@ static uint64_t overwrite(struct fixture *f, uint64_t file)
 	return before;
 }
 
-FS_TEST_WITH(damaged_bytes_do_not_uncover_older_ones, SMALL)
+FS_TEST_WITH(damaged_bytes_do_not_uncover_older_ones, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), before = overwrite(f, file);
 
@@ -80,7 +78,7 @@ static void check_overwrite_is_missed(struct fixture *f, uint64_t file, uint64_t
 	check_pattern(f->fs, NOW, file, 3, 3000, 1000);
 }
 
-FS_TEST_WITH(nor_does_a_lost_record, SMALL)
+FS_TEST_WITH(nor_does_a_lost_record, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), before = overwrite(f, file);
 
@@ -90,7 +88,7 @@ FS_TEST_WITH(nor_does_a_lost_record, SMALL)
 }
 
 /* The file then still looks saved. */
-FS_TEST_WITH(nor_one_whose_deletions_are_lost_with_it, SMALL)
+FS_TEST_WITH(nor_one_whose_deletions_are_lost_with_it, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), before = overwrite(f, file);
 
@@ -113,7 +111,7 @@ static uint64_t lose_the_commit(struct fixture *f)
 	return tid;
 }
 
-FS_TEST_WITH(a_lost_deletion_does_not_falsify_the_past, SMALL)
+FS_TEST_WITH(a_lost_deletion_does_not_falsify_the_past, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), other = make_file(f->fs, ROOT, "old"), tid;
 	struct segfs_stat st;
@@ -134,7 +132,7 @@ FS_TEST_WITH(a_lost_deletion_does_not_falsify_the_past, SMALL)
 	CHECK_EQ(ino_of(f->fs, NOW, ROOT, "new"), other);
 }
 
-FS_TEST_WITH(a_finished_rollback_is_not_done_again, SMALL)
+FS_TEST_WITH(a_finished_rollback_is_not_done_again, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), empty = sync_tid(f->fs), tid, later;
 
@@ -146,7 +144,7 @@ FS_TEST_WITH(a_finished_rollback_is_not_done_again, SMALL)
 	CHECK_EQ(ino_of(f->fs, NOW, ROOT, "later"), later);
 }
 
-FS_TEST_WITH(what_a_rollback_took_away_does_not_come_back, SMALL)
+FS_TEST_WITH(what_a_rollback_took_away_does_not_come_back, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), before = overwrite(f, file), tid;
 
@@ -156,7 +154,7 @@ FS_TEST_WITH(what_a_rollback_took_away_does_not_come_back, SMALL)
 	check_refused(f->fs, NOW, file, 3500);
 }
 
-FS_TEST_WITH(durable_records_outlive_the_last_commits, SMALL)
+FS_TEST_WITH(durable_records_outlive_the_last_commits, .size = 16 * MIB)
 {
 	uint64_t dir = make_dir(f->fs, ROOT, "dir");
 	struct site first[2], last[2];
@@ -178,7 +176,7 @@ FS_TEST_WITH(durable_records_outlive_the_last_commits, SMALL)
 }
 
 /* Damage in the batch that links to it must not pass for a torn tail. */
-FS_TEST_WITH(a_last_segment_that_no_probe_finds_still_counts, SMALL)
+FS_TEST_WITH(a_last_segment_that_no_probe_finds_still_counts, .size = 16 * MIB)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), dir, base;
 	struct atlas atlas;
@@ -200,7 +198,7 @@ FS_TEST_WITH(a_last_segment_that_no_probe_finds_still_counts, SMALL)
 	check_refused(f->fs, NOW, file, 0);
 }
 
-FS_TEST_WITH(a_volume_of_only_free_segments_is_refused, SMALL)
+FS_TEST_WITH(a_volume_of_only_free_segments_is_refused, .size = 16 * MIB)
 {
 	struct header header = {.identity = f->fs->engine.vol.identity, .kind = SEGMENT_FREE};
 	struct segfs_options no_index = {.read_only = true, .no_index = true};
@@ -237,7 +235,7 @@ static uint64_t fill_up(struct fixture *f)
 	return count;
 }
 
-FS_TEST_WITH(a_full_volume_is_repaired, SMALL, .cache_size = SEGFS_CACHE_MIN)
+FS_TEST_WITH(a_full_volume_is_repaired, .size = 16 * MIB, .cache_size = SEGFS_CACHE_MIN)
 {
 	uint64_t count = fill_up(f), victim = ino_of(f->fs, NOW, ROOT, numbered(count - 3));
 	struct site extent, last[2];
@@ -287,7 +285,7 @@ static void cancel_everywhere(bool crashed)
 	uint64_t steps = 0;
 
 	while (cancelled) {
-		struct fixture *f = fixture_new((struct setup){SMALL});
+		struct fixture *f = fixture_new((struct setup){.size = 16 * MIB});
 		uint64_t kept = make_file(f->fs, ROOT, "kept"),
 			 file = make_file(f->fs, ROOT, "file");
 		uint64_t before;
