@@ -15,6 +15,7 @@ ENGINE_SOURCES += \
 ENGINE_SOURCES += \
 	segfs/segment/allocate.c \
 	segfs/segment/checksum.c segfs/segment/checksum.h \
+	segfs/segment/coverage.c segfs/segment/coverage.h \
 	segfs/segment/format.h \
 	segfs/segment/header.c segfs/segment/header.h \
 	segfs/segment/inventory.c segfs/segment/inventory.h \
@@ -22,6 +23,7 @@ ENGINE_SOURCES += \
 	segfs/segment/place.c \
 	segfs/segment/probe.c segfs/segment/probe.h \
 	segfs/segment/record.c segfs/segment/record.h \
+	segfs/segment/round.c \
 	segfs/segment/stamp.c segfs/segment/stamp.h \
 	segfs/segment/table.c segfs/segment/table.h \
 	segfs/segment/volume.c segfs/segment/volume.h
@@ -46,6 +48,7 @@ ENGINE_SOURCES += \
 	segfs/index/lookup.c \
 	segfs/index/manifest.c segfs/index/manifest.h \
 	segfs/index/page.c segfs/index/page.h \
+	segfs/index/relocate.c \
 	segfs/index/replay.c segfs/index/replay.h \
 	segfs/index/scan.c segfs/index/scan.h \
 	segfs/index/store.c segfs/index/store.h \
@@ -56,6 +59,7 @@ ENGINE_SOURCES += \
 	segfs/object/change.c segfs/object/change.h \
 	segfs/object/cut.c segfs/object/cut.h \
 	segfs/object/engine.c segfs/object/engine.h \
+	segfs/object/gaps.c segfs/object/gaps.h \
 	segfs/object/gather.c segfs/object/gather.h \
 	segfs/object/inode.c segfs/object/inode.h \
 	segfs/object/keys.h \
@@ -74,6 +78,20 @@ ENGINE_SOURCES += \
 	segfs/object/window.c segfs/object/window.h
 
 ENGINE_SOURCES += \
+	segfs/repack/cleaner.c segfs/repack/cleaner.h \
+	segfs/repack/collect.c \
+	segfs/repack/copy.c \
+	segfs/repack/history.c segfs/repack/history.h \
+	segfs/repack/pack.c segfs/repack/pack.h \
+	segfs/repack/prune.c segfs/repack/prune.h \
+	segfs/repack/reclaim.c segfs/repack/reclaim.h \
+	segfs/repack/retention.c segfs/repack/retention.h \
+	segfs/repack/round.c segfs/repack/round.h \
+	segfs/repack/shadow.c segfs/repack/shadow.h \
+	segfs/repack/squeeze.c segfs/repack/squeeze.h \
+	segfs/repack/victims.c segfs/repack/victims.h
+
+ENGINE_SOURCES += \
 	segfs/fs/acl.c segfs/fs/acl.h \
 	segfs/fs/attr.c \
 	segfs/fs/call.c \
@@ -90,6 +108,7 @@ ENGINE_SOURCES += \
 	segfs/fs/read.c \
 	segfs/fs/rename.c \
 	segfs/fs/snapshots.c \
+	segfs/fs/space.c \
 	segfs/fs/timeline.c \
 	segfs/fs/workers.c \
 	segfs/fs/write.c \

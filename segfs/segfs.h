@@ -149,10 +149,17 @@ struct segfs_options {
 	 */
 	bool no_index;
 	/*
-	 * Starts threads that write the log, commit every 5 s and checkpoint. Without
+	 * Starts threads that write the log, commit every 5 s, checkpoint, apply retention and repack. Without
 	 * them the calling threads do the work, and a run is deterministic.
 	 */
 	bool background;
+	/*
+	 * A reader keeps the writer from freeing any segment that it may reach. One that
+	 * stays long sets this instead, and keeps only this TID from being pruned; -ERANGE
+	 * if it is not kept. When the writer has moved things, reads give -EIO, never wrong
+	 * bytes: open it again, before closing this one, and try once more.
+	 */
+	uint64_t pinned_tid;
 	uint64_t cache_size; /* bytes of index kept in memory; 0 is the default */
 	/*
 	 * Opening first does segfs_device_await_writer(wait_ms). If a writer remains,
@@ -192,12 +199,15 @@ struct segfs_info {
 	uint32_t codec;          /* enum segfs_codec */
 	uint32_t failed;         /* the errno that turned the filesystem read-only, or 0 */
 	uint32_t write_max;      /* the most that one segfs_write() takes */
-	uint64_t first_tid, tid; /* every TID from first_tid to tid can be read */
+	uint64_t first_tid, tid; /* the oldest and newest that can be read */
 	uint64_t pending_tid;    /* of a rollback that is not finished; or 0 */
 	uint64_t segment_size, segments, segments_used;
 	uint64_t total_bytes; /* the sum of the next six */
 	uint64_t live_bytes, history_bytes, index_bytes, reclaimable_bytes, reserved_bytes;
 	uint64_t free_bytes;
+	uint64_t pinned_bytes;    /* of the history, what snapshots keep */
+	uint64_t available_bytes; /* about what could be written, with pruning and repacking */
+	uint64_t squeezed_tid;    /* history up to here was pruned early, for want of space; or 0 */
 	uint64_t inodes;      /* in use now */
 	uint64_t cache_bytes; /* of index in memory now */
 };
@@ -207,7 +217,8 @@ void segfs_info(struct segfs *fs, struct segfs_info *info);
 struct segfs_segment_info {
 	uint64_t slot, serial;
 	uint32_t logical_id; /* the first that it carries; 0 for an index segment */
-	bool index, open;
+	bool index, packed, open;
+	bool retired; /* it will be freed once no reader needs it */
 	uint64_t used_bytes, live_bytes, history_bytes;
 	uint64_t first_tid, last_tid;
 };
@@ -215,7 +226,7 @@ struct segfs_segment_info {
 /* Lists up to `max` segments in use at `slot` or later, in slot order. Returns how many. */
 size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info *out, size_t max);
 
-/* 0 if `at` can be read; else -ERANGE, naming the nearest TID. Reading calls fail likewise. */
+/* 0 if `at` can be read; else -ERANGE, naming the nearest that can. Reading calls fail likewise. */
 int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err);
 
 /* ---- Inodes ---- */
@@ -463,6 +474,66 @@ int segfs_snapshot_delete(struct segfs *fs, const char *name);
 int segfs_snapshot_find(struct segfs *fs, const char *name, struct segfs_snapshot *snapshot);
 /* The first snapshot from `cookie` on, in no useful order. Start with 0. */
 int segfs_snapshot_next(struct segfs *fs, uint64_t cookie, struct segfs_snapshot *snapshot);
+
+/* ---- Getting space back. Snapshots, pins and the present are never pruned. ---- */
+
+#define SEGFS_KEEP_FOREVER UINT64_MAX
+#define SEGFS_KEEP_STATES_MAX 100000
+
+/* Everything for so long; before that, the state at each of so many hours and days (UTC). */
+struct segfs_retention {
+	uint64_t all_seconds, hourly, daily;
+	bool strict; /* a full volume gives -ENOSPC, instead of losing its oldest history */
+};
+
+struct segfs_config {
+	enum segfs_codec codec; /* for data written from now on */
+	struct segfs_retention retention;
+};
+
+void segfs_config_get(struct segfs *fs, struct segfs_config *config);
+int segfs_config_set(struct segfs *fs, const struct segfs_config *config);
+
+/* For a long call. It is called without any lock, and returns false to stop: -ECANCELED. */
+struct segfs_progress {
+	void *context;
+	bool (*report)(void *context, const char *stage, uint64_t done, uint64_t total);
+};
+
+struct segfs_prune_options {
+	bool by_retention;
+	uint64_t first, last; /* or else these TIDs, both included, which need not exist */
+	bool dry_run;         /* a reader can do this too */
+	struct segfs_progress progress;
+};
+
+struct segfs_prune_result {
+	uint64_t records, bytes; /* that no kept TID sees any more; repacking frees them */
+	uint64_t distrusted_seconds; /* of the clock's advance, what retention does not count */
+};
+
+/* Durable when it returns. If it is stopped, what is left over goes with the next. */
+int segfs_prune(struct segfs *fs, const struct segfs_prune_options *options, struct segfs_prune_result *result);
+
+struct segfs_repack_options {
+	bool all;        /* every segment, and not only those with something to gain */
+	bool recompress; /* implies `all` */
+	enum segfs_codec codec;
+	uint64_t round_bytes; /* less is lost by stopping, and more is sorted together; 0 is 1 GiB */
+	struct segfs_progress progress;
+};
+
+struct segfs_repack_result {
+	uint64_t segments_emptied, segments_filled;
+	uint64_t segments_skipped; /* damaged, in use by a reader, or for want of room */
+	uint64_t records_copied, bytes_copied;
+};
+
+/* Each round is durable, so one that is stopped keeps what it has done. The result is set then too. */
+int segfs_repack(struct segfs *fs, const struct segfs_repack_options *options, struct segfs_repack_result *result);
+
+/* For each of the snapshots' TIDs, in rising order, the bytes of history that it alone sees. */
+int segfs_snapshot_usage(struct segfs *fs, const uint64_t *tids, size_t count, uint64_t *bytes);
 
 /* ---- Checking and repairing ---- */
 

@@ -33,7 +33,7 @@ def seeded_tests(programs, quick):
     for seed in (0, 1000000):
         yield Test(f"sim.damage.{seed}",
                    [f"{programs}/segfs-damage", str(seed), "60" if quick else "500"])
-    for seed in (1, 2, 3):  # one for each codec
+    for seed in (1, 2, 3, 4):  # each codec; the even ones prune and repack
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
     # The simulator must catch each of these, and by a check, not by crashing.
     for mutant in ("no-flush", "no-salt", "no-data-check"):

@@ -23,9 +23,6 @@ void tally_add(struct tally *tally, const struct record *record)
 	tally->records += checksum(&said, sizeof(said), record->index);
 	if (record->type == RECORD_FORWARD)
 		tally->forwards += checksum(&record->span, sizeof(record->span), record->index);
-	else if (record->type != RECORD_MASTER)
-		*(record->deleted ? &tally->history_bytes : &tally->live_bytes) +=
-			record_cost(record);
 }
 
 static uint64_t name_hash(const struct key *key, const void *value, size_t length)
@@ -47,8 +44,10 @@ static bool has_right_data(const struct entry *entry)
 static int count_entry(struct counting *counting, int tree, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
+	bool pruned = gaps_hide(&counting->checker->engine->gaps, record);
 	struct map_cell *cell;
 	struct segment segment;
+	struct tally *tally;
 
 	if (record->type == RECORD_ENTRY) {
 		const struct disk_name name = {put64(record->object), put64(record->key)};
@@ -58,8 +57,8 @@ static int count_entry(struct counting *counting, int tree, const struct entry *
 	}
 	counting->inodes += tree == TREE_LIVE && record->type == RECORD_INODE;
 	if (!volume_get(&counting->checker->engine->vol, record->serial, &segment) ||
-	    segment.kind != SEGMENT_LOG || !record_is_indexed(record) ||
-	    (tree == TREE_LIVE) != !record->deleted || !has_right_data(entry)) {
+	    !kind_has_records(segment.kind) || segment.retired || !record_is_indexed(record) ||
+	    (tree == TREE_LIVE) != !record->deleted || (!pruned && !has_right_data(entry))) {
 		checker_tell(counting->checker, SEGFS_FINDING_FAULT, record->object,
 		             record_last_seen(record), "the index lacks part of a record");
 		return 0;
@@ -69,7 +68,14 @@ static int count_entry(struct counting *counting, int tree, const struct entry *
 		cell->pointer = calloc(1, sizeof(struct tally));
 	if (!cell || !cell->pointer)
 		return -ENOMEM;
-	tally_add(cell->pointer, record);
+	tally = cell->pointer;
+	if (record_is_master(record))
+		tally->master_bytes += record_cost(record);
+	else
+		*(record->deleted ? &tally->history_bytes : &tally->live_bytes) +=
+			record_cost(record);
+	if (!pruned)
+		tally_add(tally, record);
 	return 0;
 }
 

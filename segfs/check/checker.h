@@ -54,7 +54,7 @@ int checker_progress(struct checker *checker, const char *stage, uint64_t done, 
 /* What the index says a segment holds, or what its table does. */
 struct tally {
 	uint64_t records, forwards; /* sums of hashes, so that order does not matter */
-	uint64_t live_bytes, history_bytes;
+	uint64_t live_bytes, history_bytes, master_bytes; /* in the index alone */
 };
 
 void tally_add(struct tally *tally, const struct record *record);

@@ -12,7 +12,8 @@
 
 static bool alike(const struct doubt *a, const struct doubt *b)
 {
-	return a->scope == b->scope && a->only_deletions == b->only_deletions;
+	return !a->last_object && !b->last_object && a->scope == b->scope &&
+	       a->only_deletions == b->only_deletions;
 }
 
 int doubts_add(struct salvage *salvage, struct doubt doubt)
@@ -24,6 +25,7 @@ int doubts_add(struct salvage *salvage, struct doubt doubt)
 			continue;
 		if (last->to < doubt.from && salvage->doubts.count < DOUBTS_MAX)
 			break;
+		last->from = min64(last->from, doubt.from);
 		last->to = max64(last->to, doubt.to);
 		return 0;
 	}
@@ -39,6 +41,8 @@ bool doubt_is_real(const struct salvage *salvage, const struct doubt *doubt)
 
 static bool in_scope(const struct salvage *salvage, const struct doubt *doubt, uint64_t object)
 {
+	if (doubt->last_object && (object < doubt->first_object || object > doubt->last_object))
+		return false;
 	if (doubt->scope == DOUBT_BLIND)
 		return blind_has(&salvage->blind, TREE_LIVE, object) ||
 		       blind_has(&salvage->blind, TREE_HISTORY, object);
@@ -152,6 +156,14 @@ static int attribute(struct salvage *salvage, const struct doubt *doubt, uint64_
 		rc = look(checker, doubt->to, object, &after);
 	if (!rc)
 		rc = look(checker, SEGFS_NOW, object, &now);
+	/* There is no telling when a packed record was made, nor whether it still lived. */
+	if (!rc && doubt->last_object) {
+		rc = mend_doubt(checker, object, KEY_LOST_NAMES, 1, 0, true);
+		return rc || (now.exists && !S_ISREG(now.inode.span))
+		               ? rc
+		               : mend_doubt(checker, object, KEY_LOST_DATA, 1, doubt->to,
+		                            !now.exists);
+	}
 	if (!rc && !before.exists && !after.exists && !doubt->only_deletions)
 		rc = look_for_birth(checker, doubt, object, &after);
 	if (rc || (!before.exists && !after.exists))

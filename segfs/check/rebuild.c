@@ -59,10 +59,23 @@ static int restore(struct rebuilding *rebuilding, enum source source, struct rec
 	return table_put(vol, record);
 }
 
-static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_t index)
+static int index_record(struct rebuilding *rebuilding, enum source source, struct record *record)
 {
 	struct salvage *salvage = rebuilding->salvage;
 	struct position *end = &salvage->trace.tail.end;
+	int rc = restore(rebuilding, source, record);
+
+	if (record_is_indexed(record) && record->key != KEY_MOVED_MASTER) {
+		end->tid = max64(end->tid, max64(record->create, record->deleted));
+		end->next_object = max64(end->next_object, object_counter(record->object) + 1);
+		salvage->first_tid = min64(salvage->first_tid, record->create);
+	}
+	return rc ? rc : replay_record(&rebuilding->replay, record);
+}
+
+static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_t index)
+{
+	struct salvage *salvage = rebuilding->salvage;
 	struct record record;
 	enum source source = walk_record(walk, index, &record);
 	int rc = 0;
@@ -81,21 +94,64 @@ static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_
 		if (!rc && (record.type == RECORD_COMMIT || walk->has_commit))
 			rc = end_doubt(rebuilding, &rebuilding->deletions, record.create);
 	}
-	if (record_is_indexed(&record) && record.key != KEY_MOVED_MASTER) {
-		end->tid = max64(end->tid, max64(record.create, record.deleted));
-		end->next_object = max64(end->next_object, object_counter(record.object) + 1);
-		salvage->first_tid = min64(salvage->first_tid, record.create);
-	}
-	if (!rc)
-		rc = restore(rebuilding, source, &record);
-	return rc ? rc : replay_record(&rebuilding->replay, &record);
+	return rc ? rc : index_record(rebuilding, source, &record);
 }
 
-static int take_records(void *context, struct walk *walk)
+static int flush_stamps(struct engine *engine)
 {
-	struct rebuilding *rebuilding = context;
+	stamp_list *stamps = &engine->index.stamps;
+	int rc;
+
+	if (stamps->count < STAMPS_MAX)
+		return 0;
+	stamps_sort(stamps);
+	rc = stamps_write(&engine->vol, stamps);
+	stamps->count = 0;
+	return rc;
+}
+
+/* Packed records are in order of object, so the neighbours of a lost one tell whose it was. */
+static int doubt_packed(struct rebuilding *rebuilding, struct walk *walk, uint32_t *index)
+{
 	struct salvage *salvage = rebuilding->salvage;
-	stamp_list *stamps = &salvage->engine->index.stamps;
+	struct doubt doubt = {.from = 1, .to = salvage->trace.vouched, .last_object = UINT64_MAX};
+	struct record record;
+
+	if (*index > walk->first && walk_record(walk, *index - 1, &record))
+		doubt.first_object = record.object;
+	while (*index + 1 < walk->end && !walk_record(walk, *index + 1, &record))
+		++*index;
+	if (*index + 1 < walk->end && record_is_indexed(&record))
+		doubt.last_object = record.object;
+	if (doubt.first_object > doubt.last_object) {
+		doubt.first_object = 0;
+		doubt.last_object = UINT64_MAX;
+	}
+	doubt.scope = salvage->indexed.serial ? DOUBT_BLIND : DOUBT_ANY;
+	return doubts_add(salvage, doubt);
+}
+
+static int take_packed(struct rebuilding *rebuilding, struct walk *walk)
+{
+	struct salvage *salvage = rebuilding->salvage;
+	int rc = salvage_progress(salvage, "rebuilding the index", walk);
+
+	if (!rc && !walk->has_commit)
+		rc = vec_push(&salvage->bare,
+		              ((struct bare_range){walk->segment.serial, walk->first, walk->end}));
+	for (uint32_t i = walk->first; !rc && i < walk->end; i++) {
+		struct record record;
+		enum source source = walk_record(walk, i, &record);
+
+		rc = source ? index_record(rebuilding, source, &record)
+		            : doubt_packed(rebuilding, walk, &i);
+	}
+	return rc ? rc : flush_stamps(salvage->engine);
+}
+
+static int take_logged(struct rebuilding *rebuilding, struct walk *walk)
+{
+	struct salvage *salvage = rebuilding->salvage;
 	uint64_t serial = walk->segment.serial;
 	struct record last;
 	bool named = walk_record(walk, walk->end - 1, &last) && last.type == RECORD_COMMIT;
@@ -105,7 +161,8 @@ static int take_records(void *context, struct walk *walk)
 	int rc = salvage_progress(salvage, "rebuilding the index", walk);
 
 	rebuilding->sequence = named ? last.key : 0;
-	if (walk->first == 1 && !follows && !lies_before(&salvage->indexed, serial, 0)) {
+	if (walk->first == 1 && !follows && !lies_before(&salvage->indexed, serial, 0) &&
+	    rebuilding->expected >= salvage->engine->vol.hint.intact) {
 		begin_doubt(rebuilding, &rebuilding->records, DOUBT_ANY);
 		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
 	}
@@ -119,12 +176,13 @@ static int take_records(void *context, struct walk *walk)
 	}
 	for (uint32_t i = walk->first; !rc && i < walk->end; i++)
 		rc = take_record(rebuilding, walk, i);
-	if (rc || stamps->count < STAMPS_MAX)
-		return rc;
-	stamps_sort(stamps);
-	rc = stamps_write(&salvage->engine->vol, stamps);
-	stamps->count = 0;
-	return rc;
+	return rc ? rc : flush_stamps(salvage->engine);
+}
+
+static int take_records(void *context, struct walk *walk)
+{
+	return walk->segment.kind == SEGMENT_PACKED ? take_packed(context, walk)
+	                                            : take_logged(context, walk);
 }
 
 /* A pass of its own, since a record may lie later in the log than its deletion. */
@@ -229,6 +287,12 @@ static int doubt_the_end(struct rebuilding *rebuilding)
 		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
 	}
 	rc = end_doubt(rebuilding, &rebuilding->records, end->tid);
+	/* The commit that deleted a record may have been repacked away, leaving only the stamp. */
+	if (!rc && salvage->unstamped.count && salvage->engine->vol.hint.intact)
+		rc = doubts_add(salvage, (struct doubt){.from = 1,
+		                                        .to = end->tid,
+		                                        .scope = DOUBT_UNSTAMPED,
+		                                        .only_deletions = true});
 	return rc ? rc : end_doubt(rebuilding, &rebuilding->deletions, end->tid);
 }
 

@@ -17,9 +17,12 @@ static int survey_records(struct checker *checker, uint64_t object, const struct
 		scan_objects(&scan, &checker->engine->index.trees[t], object, object);
 		while ((rc = scan_entry(&scan, &entry)) > 0) {
 			if (record_is_master(&entry.record) ||
+			    gaps_hide(&checker->engine->gaps, &entry.record) ||
 			    entry.record.serial == segment.serial ||
 			    !volume_get(&checker->engine->vol, entry.record.serial, &segment))
 				continue;
+			if (segment.kind == SEGMENT_PACKED)
+				segment.id = object_home(object);
 			lacking |= !coverage_has(listed, segment.id);
 			coverage_add(needed, segment.id);
 		}
@@ -32,6 +35,7 @@ static int remake(struct op *op, uint64_t object, struct coverage coverage)
 	int rc = change_begin(op);
 
 	coverage_add(&coverage, op->engine->log.head_id);
+	coverage_add(&coverage, object_home(object));
 	if (!rc)
 		rc = master_put_moved(op, object, &coverage);
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
@@ -49,7 +53,8 @@ int rule_master(struct checker *checker, uint64_t object)
 		return rc;
 	usable = !rc && coverage_decode(&master, &listed);
 	rc = survey_records(checker, object, &listed, &needed);
-	if (rc < 0 || (usable && !rc))
+	/* The masters of an object that has been pruned away go one by one. */
+	if (rc < 0 || (usable && !rc) || !needed.count)
 		return rc;
 	checker_found(checker, object, "its master record is %s", usable ? "wrong" : "lost");
 	rc = 0;

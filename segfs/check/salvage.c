@@ -5,6 +5,7 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/rollback.h"
 #include "segfs/object/settings.h"
+#include "segfs/repack/history.h"
 
 int salvage_progress(struct salvage *salvage, const char *stage, const struct walk *walk)
 {
@@ -30,8 +31,7 @@ static int open_old(struct salvage *salvage, const struct segfs_options *options
 	const struct volume *vol = &salvage->engine->vol;
 	const struct survey *survey = &salvage->survey;
 
-	for (size_t i = 0;
-	     i < min64(survey->hints.count, HINTS_TRIED) && survey->hints.at[i].root.serial; i++) {
+	for (size_t i = 0; hint_is_usable(survey, i); i++) {
 		int rc;
 
 		salvage->old = malloc(sizeof(*salvage->old));
@@ -62,10 +62,16 @@ static int find_log(struct salvage *salvage, const struct segfs_options *options
 		rc = trace_log(vol, survey, &known, &salvage->trace);
 	/* The old index does not make up for a segment that has nowhere to be. */
 	for (size_t i = 0; !rc && i < known.count; i++)
-		if (known.at[i].kind == SEGMENT_LOG &&
+		if (known.at[i].kind == SEGMENT_LOG && !known.at[i].retired &&
 		    known.at[i].serial <= salvage->indexed.serial &&
 		    !volume_get(vol, known.at[i].serial, &segment))
 			salvage->indexed = (struct position){.serial = known.at[i].serial};
+	for (size_t i = 0; !rc && i < known.count; i++)
+		salvage->checker->records_lost |= known.at[i].kind == SEGMENT_PACKED &&
+		                                  !known.at[i].retired &&
+		                                  !volume_get(vol, known.at[i].serial, &segment);
+	/* With no inventory to go by, nothing tells that a packed segment is missing. */
+	salvage->checker->records_lost |= !salvage->old && vol->hint.round;
 	vec_free(&known);
 	salvage->settled = survey_settled(survey);
 	if (lies_before(&salvage->indexed, salvage->settled.serial, salvage->settled.records))
@@ -83,8 +89,14 @@ static int disown_index(struct salvage *salvage)
 
 	engine->index.sequence = survey->hints.count ? survey->hints.at[0].sequence : 0;
 	none.sequence = ++engine->index.sequence;
+	engine->index.round = none.round = engine->vol.hint.round;
+	engine->index.intact = none.intact = engine->vol.hint.intact;
 	if (!rc)
 		rc = volume_publish(&engine->vol, &none);
+	for (size_t i = 0; !rc && i < survey->emptied.count; i++)
+		rc = volume_add(&engine->vol, &survey->emptied.at[i]);
+	if (!rc)
+		rc = volume_resume_round(&engine->vol);
 	if (!rc)
 		rc = tail_seal(&engine->vol, &salvage->trace.tail);
 	if (rc)
@@ -156,6 +168,20 @@ static int acknowledge(struct volume *vol, const struct bare_range *range)
 	return rc;
 }
 
+/* The tables still have what was pruned and not yet repacked. */
+static int forget_pruned(struct checker *checker)
+{
+	struct cleaner cleaner = {.engine = checker->engine};
+	struct segfs_prune_result result = {0};
+	struct tidy tidy;
+	int rc;
+
+	tidy_begin(&tidy, &cleaner, NULL);
+	checker->engine->index.totals.miscounted = true;
+	rc = history_sweep(&tidy, ALL_TIDS, &result);
+	return tidy_end(&tidy, rc ? rc : history_recount(&tidy));
+}
+
 static int make_whole(struct salvage *salvage)
 {
 	struct checker *checker = salvage->checker;
@@ -168,6 +194,8 @@ static int make_whole(struct salvage *salvage)
 		checker->records_lost |= doubt_is_real(salvage, &salvage->doubts.at[i]);
 	if (!rc)
 		rc = doubts_attribute(salvage);
+	if (!rc)
+		rc = forget_pruned(checker);
 	if (!rc)
 		rc = rules_apply(checker);
 	if (!rc)

@@ -25,6 +25,8 @@ enum doubt_scope {
 /* Something that happened at a TID from `from` to `to` is lost. */
 struct doubt {
 	uint64_t from, to;
+	uint64_t first_object,
+		last_object; /* if set, it was one of their records, in a packed segment */
 	enum doubt_scope scope;
 	bool only_deletions;
 	bool has_rollback; /* whose deletions can uncover other bytes, and leave the count as it was

@@ -16,6 +16,7 @@ struct verifying {
 	uint64_t done, total;
 
 	const struct segment *segment;
+	struct coverage carried;
 	struct tally tally;
 	bool damaged;
 };
@@ -51,7 +52,7 @@ static int verify_header(struct verifying *verifying)
 	if (checker->mending)
 		kind = SEGFS_FINDING_MENDED;
 	else if (intact == DESCRIPTIONS - 1 ||
-	         (segment->kind == SEGMENT_LOG && segment->records == 1))
+	         (kind_has_records(segment->kind) && segment->records == 1))
 		kind = SEGFS_FINDING_NOTE;
 	checker_tell(checker, kind, 0, SEGFS_NOW,
 	             "segment %" PRIu64 ": %d of the %d copies of its header are damaged",
@@ -130,6 +131,10 @@ static int verify_record(struct verifying *verifying, struct walk *walk, uint32_
 		return 0;
 	record = stored;
 	bring_up_to_date(verifying, &record);
+	if (gaps_hide(&checker->engine->gaps, &record))
+		return 0;
+	if (!verifying->damaged && !coverage_has(&verifying->carried, object_home(record.object)))
+		fault(verifying, "its header leaves out an id that it carries");
 	tally_add(&verifying->tally, &record);
 	checker->result->records++;
 	at = record_last_seen(&record);
@@ -160,8 +165,9 @@ static void compare_with_index(struct verifying *verifying)
 	if (found->records != indexed.records ||
 	    (found->forwards != indexed.forwards && !writer_may_have_run(verifying)))
 		fault(verifying, "the index disagrees with its records");
-	else if (found->live_bytes != segment->live_bytes ||
-	         found->history_bytes != segment->history_bytes)
+	else if (indexed.live_bytes != segment->live_bytes ||
+	         indexed.history_bytes != segment->history_bytes ||
+	         indexed.master_bytes != segment->master_bytes)
 		fault(verifying, "its space is miscounted");
 }
 
@@ -170,6 +176,9 @@ static int verify_records(struct verifying *verifying)
 	struct walk walk;
 	int rc = walk_open(&walk, verifying->vol, verifying->segment, true);
 
+	verifying->carried = verifying->segment->kind == SEGMENT_PACKED
+	                             ? volume_carried(verifying->vol, verifying->segment)
+	                             : coverage_of_all();
 	while (!rc && (rc = walk_next(&walk)) > 0) {
 		rc = checker_progress(verifying->checker, "verifying",
 		                      verifying->done + walk.append, verifying->total);
@@ -193,7 +202,9 @@ int verify_segments(struct checker *checker, const struct census *census)
 	writer_may_have_run(&verifying);
 	stamps_sort(&checker->engine->index.stamps);
 	for (size_t i = 0; i < list.count; i++)
-		verifying.total += list.at[i].kind == SEGMENT_LOG ? list.at[i].append : 0;
+		verifying.total += kind_has_records(list.at[i].kind) && !list.at[i].retired
+		                           ? list.at[i].append
+		                           : 0;
 	for (size_t i = 0; !rc && i < list.count; i++) {
 		if (list.at[i].retired)
 			continue;
@@ -202,7 +213,7 @@ int verify_segments(struct checker *checker, const struct census *census)
 		verifying.damaged = false;
 		checker->result->segments++;
 		rc = verify_header(&verifying);
-		if (!rc && list.at[i].kind == SEGMENT_LOG)
+		if (!rc && kind_has_records(list.at[i].kind))
 			rc = verify_records(&verifying);
 	}
 	vec_free(&list);

@@ -5,7 +5,7 @@
 #include "segfs/base/util.h"
 
 #define POLL_MS 2
-#define LOCK_COUNT (LOCK_PINS + SERIAL_LIMIT)
+#define LOCK_COUNT ((uint64_t)INT64_MAX)
 
 static int lock(struct segfs_device *dev, enum segfs_lock how, uint64_t first, uint64_t count)
 {
@@ -96,4 +96,48 @@ bool locks_writer_is_present(struct segfs_device *dev)
 bool locks_pinned(struct segfs_device *dev, uint64_t serial)
 {
 	return lock(dev, SEGFS_LOCK_TEST, LOCK_PINS + serial, 1) != 0;
+}
+
+/* The last number is left out, so that no range ends beyond what off_t holds. */
+static uint64_t number_of(uint64_t tid)
+{
+	return min64(LOCK_TIDS + tid / 2, LOCK_COUNT - 1);
+}
+
+int locks_pin_tid(struct segfs_device *dev, uint64_t tid)
+{
+	const struct timespec pause = {.tv_nsec = POLL_MS * 1000000L};
+	int rc = lock(dev, SEGFS_LOCK_SHARED, number_of(tid), 1);
+
+	if (rc)
+		return rc;
+	while ((rc = lock(dev, SEGFS_LOCK_TEST, LOCK_PRUNING, 1)) == -EAGAIN)
+		nanosleep(&pause, NULL);
+	return rc;
+}
+
+static bool any_pinned(struct segfs_device *dev, uint64_t first, uint64_t last)
+{
+	return lock(dev, SEGFS_LOCK_TEST, number_of(first),
+	            number_of(last) - number_of(first) + 1) != 0;
+}
+
+uint64_t locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last)
+{
+	if (!any_pinned(dev, first, last))
+		return 0;
+	while (first < last) {
+		uint64_t middle = first + (last - first) / 2;
+
+		if (any_pinned(dev, first, middle))
+			last = middle;
+		else
+			first = middle + 1;
+	}
+	return first;
+}
+
+int locks_set_pruning(struct segfs_device *dev, bool pruning)
+{
+	return lock(dev, pruning ? SEGFS_LOCK_EXCLUSIVE : SEGFS_LOCK_RELEASE, LOCK_PRUNING, 1);
 }

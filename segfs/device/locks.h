@@ -4,7 +4,9 @@
  * A writer holds LOCK_WRITER until it is done, and LOCK_SERVING until it starts
  * to close: others wait for a writer that is closing, and not for one that is
  * serving. A reader shares LOCK_PINS + serial for each segment that it may
- * reach, and the writer frees no such segment.
+ * reach, and the writer frees no such segment. One that stays long shares
+ * LOCK_TIDS + tid / 2 instead, and the writer does not prune that TID. A writer holds
+ * LOCK_PRUNING from looking for those until its pruning is durable.
  */
 #ifndef SEGFS_DEVICE_LOCKS_H
 #define SEGFS_DEVICE_LOCKS_H
@@ -18,6 +20,8 @@ enum {
 };
 
 #define SERIAL_LIMIT (UINT64_C(1) << 61)
+#define LOCK_PRUNING (LOCK_PINS + SERIAL_LIMIT)
+#define LOCK_TIDS (UINT64_C(1) << 62)
 
 /* These two first wait as segfs_options.wait_ms says. */
 int locks_take_writer(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err);
@@ -31,5 +35,11 @@ void locks_release(struct segfs_device *dev);
 /* These two are also true if there is no telling. */
 bool locks_writer_is_present(struct segfs_device *dev);
 bool locks_pinned(struct segfs_device *dev, uint64_t serial);
+
+/* Pins a TID, then waits until no pruning is under way that could have missed the pin. */
+int locks_pin_tid(struct segfs_device *dev, uint64_t tid);
+/* Gives the lowest TID in [first, last] that a reader may have pinned; or 0. */
+uint64_t locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last);
+int locks_set_pruning(struct segfs_device *dev, bool pruning);
 
 #endif

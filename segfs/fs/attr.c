@@ -106,7 +106,7 @@ static int allocate(struct op *op, struct cut *cut, uint64_t ino, uint64_t from,
 		rc = cut_plan(op, cut, &inode, from, to);
 	/* The range needs at least what the file's data could not cover. */
 	else if (excess(to - from, from < inode.st.size ? inode.st.data_bytes : 0) >
-	         space_available(op->engine, PURPOSE_GROW))
+	         space_attainable(op->engine))
 		rc = -ENOSPC;
 	if (rc || (!punch && !grows))
 		return rc;

@@ -4,15 +4,17 @@
 
 #include "segfs/object/inode.h"
 #include "segfs/object/named.h"
+#include "segfs/repack/cleaner.h"
 
 struct workers {
-	pthread_t threads[2];
+	pthread_t threads[3];
 	size_t count;
 	bool stopping, checkpoint_wanted;
 };
 
 struct segfs {
 	struct engine engine;
+	struct cleaner cleaner;
 	struct workers workers;
 };
 
@@ -23,6 +25,13 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
              const struct segfs_options *options, struct segfs_error *err);
 /* Undoes that, writing nothing. */
 void fs_stop(struct segfs *fs);
+
+/* ---- space.c. Call these with the lock. ---- */
+
+/* Makes changes that find no room get some back. */
+void space_start(struct segfs *fs);
+/* What there is to do before closing. */
+void space_finish(struct segfs *fs);
 
 /* ---- workers.c. Call these without the lock. ---- */
 

@@ -1,6 +1,4 @@
 /* What a filesystem says about itself. */
-#include <inttypes.h>
-
 #include "segfs/fs/fs.h"
 
 void segfs_info(struct segfs *fs, struct segfs_info *info)
@@ -14,7 +12,8 @@ void segfs_info(struct segfs *fs, struct segfs_info *info)
 		.codec = (uint32_t)engine->codec,
 		.failed = (uint32_t)engine->vol.failed,
 		.write_max = engine_write_max(engine),
-		.first_tid = engine->first_tid,
+		.first_tid = gaps_skip(&engine->gaps, engine->first_tid),
+		.squeezed_tid = engine->squeezed,
 		.tid = engine_tid(engine),
 		.pending_tid = engine->pending,
 		.inodes = engine->index.totals.inodes,
@@ -41,7 +40,9 @@ size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info
 			.serial = segment.serial,
 			.logical_id = segment.id,
 			.index = segment.kind == SEGMENT_INDEX,
+			.packed = segment.kind == SEGMENT_PACKED,
 			.open = !segment.sealed,
+			.retired = segment.retired,
 			/* The newest records may not be in a sealed batch yet. */
 			.used_bytes =
 				max64(segment.append + (uint64_t)segment.records * RECORD_SIZE,
@@ -53,22 +54,4 @@ size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info
 		};
 	}
 	return count;
-}
-
-int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err)
-{
-	struct engine *engine = &fs->engine;
-	int rc = 0;
-
-	pthread_mutex_lock(&engine->lock);
-	if (!engine_has_tid(engine, at)) {
-		bool early = at < engine->first_tid;
-
-		rc = error_set(err, -ERANGE,
-		               "no transaction 0x%016" PRIx64 "; the %s is 0x%016" PRIx64, at,
-		               early ? "oldest" : "newest",
-		               early ? engine->first_tid : engine_tid(engine));
-	}
-	pthread_mutex_unlock(&engine->lock);
-	return rc;
 }

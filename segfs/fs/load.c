@@ -93,9 +93,7 @@ static int try_every_hint(struct attempt *attempt)
 	if (rc)
 		return rc;
 	rc = -EBADMSG;
-	/* A hint that names no checkpoint was left by a repair that disowned the older ones. */
-	for (size_t i = 0;
-	     i < min64(survey.hints.count, HINTS_TRIED) && survey.hints.at[i].root.serial; i++) {
+	for (size_t i = 0; hint_is_usable(&survey, i); i++) {
 		start_over(attempt);
 		attempt->loaded->newest = i == 0;
 		rc = try_hint(attempt, &survey.hints.at[i]);

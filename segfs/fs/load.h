@@ -8,6 +8,16 @@
 /* How far back to look for a checkpoint that can be read. */
 #define HINTS_TRIED 8
 
+/*
+ * Whether the i-th newest hint is worth trying. One that names no checkpoint was left
+ * by a repair that disowned the older ones, and a round of repacking outdates them too.
+ */
+static inline bool hint_is_usable(const struct survey *survey, size_t i)
+{
+	return i < min64(survey->hints.count, HINTS_TRIED) && survey->hints.at[i].root.serial &&
+	       survey->hints.at[i].round == survey->hints.at[0].round;
+}
+
 /* Finds a header of the filesystem, and checks that the device holds all of it. */
 int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
                   struct segfs_error *err);

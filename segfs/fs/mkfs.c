@@ -10,7 +10,7 @@
 
 #define DEFAULT_SEGMENT_SIZE (64 * MIB)
 /* Smaller segments are chosen until there are this many. */
-#define SEGMENTS_WANTED 128
+#define SEGMENTS_WANTED 256
 #define SEGMENTS_MAX (UINT64_C(1) << 31)
 
 static uint64_t segment_size_for(uint64_t size, const struct segfs_mkfs_options *options)

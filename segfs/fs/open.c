@@ -17,6 +17,8 @@ static int become_writer(struct engine *engine, const struct loaded *loaded)
 	pthread_mutex_unlock(&engine->lock);
 	if (!rc)
 		rc = tail_seal(&engine->vol, &loaded->tail);
+	if (!rc)
+		rc = volume_resume_round(&engine->vol);
 	pthread_mutex_lock(&engine->lock);
 	if (!rc)
 		rc = log_confirm(&engine->log, true);
@@ -81,9 +83,11 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 
 	if (options->no_index) {
 		engine_init(engine, dev, identity, options);
+		space_start(fs);
 		rc = start_without_index(engine, err);
 	} else if (!(rc = load_checkpoint(engine, dev, identity, options, &loaded, err))) {
 		rc = recover(engine, &loaded);
+		space_start(fs);
 		if (!rc && options->background && !options->read_only)
 			rc = workers_start(fs);
 		if (rc)
@@ -97,6 +101,7 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 
 void fs_stop(struct segfs *fs)
 {
+	cleaner_destroy(&fs->cleaner);
 	noindex_stop(&fs->engine);
 	engine_destroy(&fs->engine);
 }
@@ -104,15 +109,20 @@ void fs_stop(struct segfs *fs)
 static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_options *options,
                  struct segfs_error *err)
 {
+	uint64_t pinned = options->read_only ? options->pinned_tid : 0;
 	struct identity identity;
 	int rc = load_identity(dev, options->no_index, &identity, err);
 
 	if (options->no_index && !options->read_only)
 		return error_set(err, -EINVAL, "without its index a volume can only be read");
+	if (!rc && pinned && (rc = locks_pin_tid(dev, pinned)))
+		return error_sys(err, rc, "cannot lock");
 	if (!rc)
 		rc = fs_start(fs, dev, &identity, options, err);
+	if (!rc && pinned && (rc = segfs_check_tid(fs, pinned, err)))
+		fs_stop(fs);
 	if (!rc && options->read_only)
-		locks_unpin_from(dev, volume_cursors(&fs->engine.vol).serial);
+		locks_unpin_from(dev, pinned ? 0 : volume_cursors(&fs->engine.vol).serial);
 	return rc;
 }
 
@@ -136,14 +146,16 @@ int segfs_open(struct segfs_device *dev, const struct segfs_options *options, st
 }
 
 /* What has been synced is safe without a confirmation or a checkpoint, if those have no room. */
-static int finish(struct engine *engine)
+static int finish(struct segfs *fs)
 {
+	struct engine *engine = &fs->engine;
 	struct op op;
 	int rc;
 
 	op_enter(&op, engine, SEGFS_NOW);
 	map_free(&engine->holds);
 	sweep_orphans(&op);
+	space_finish(fs);
 	rc = log_confirm(&engine->log, false);
 	if (!rc)
 		rc = index_checkpoint(&engine->index);
@@ -161,7 +173,7 @@ int segfs_close(struct segfs *fs, struct segfs_error *err)
 	if (!engine->read_only) {
 		locks_stop_serving(dev);
 		workers_stop(fs);
-		rc = finish(engine);
+		rc = finish(fs);
 	}
 	if (rc)
 		error_sys(err, engine->vol.failed ? -engine->vol.failed : rc,

@@ -36,7 +36,8 @@ static int read_slice(struct op *op, struct reading *reading)
 		return rc;
 	op_freeze(op);
 	rc = gather_read(op, &reading->strokes, reading->buf, reading->start);
-	reading->next = to;
+	if (!rc)
+		reading->next = to;
 	return rc || to == reading->end ? rc : RETRY;
 }
 

@@ -18,7 +18,10 @@ static int create(struct op *op, const char *name, uint64_t at, uint64_t *tid)
 	if (rc || named.found)
 		return rc ? rc : -EEXIST;
 	*tid = at == SEGFS_NOW ? engine_tid(op->engine) : at;
+	op->engine->snapshot_changes++;
 	rc = named_put_snapshot(op, &named, name_of(name), *tid);
+	if (at != SEGFS_NOW)
+		pthread_cond_signal(&op->engine->tidy_due);
 	return rc ? rc : change_commit(op, PURPOSE_TIDY);
 }
 
@@ -39,8 +42,10 @@ static int drop(struct op *op, const char *name)
 
 	if (!rc)
 		rc = find(op, name, &named);
+	op->engine->snapshot_changes++;
 	if (!rc)
 		rc = named.found ? change_delete(op, &named.record) : -ENOENT;
+	pthread_cond_signal(&op->engine->tidy_due);
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
 }
 

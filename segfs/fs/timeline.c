@@ -1,15 +1,48 @@
 /* Which TIDs are kept, and going back to one. */
+#include <inttypes.h>
+
 #include "segfs/fs/fs.h"
 #include "segfs/object/rollback.h"
 
+static void nearest(const struct engine *engine, uint64_t tid, uint64_t *before, uint64_t *after)
+{
+	const struct gap *gap = gaps_find(&engine->gaps, min64(tid, engine_tid(engine)));
+
+	*before = gap ? gap->first - 1 : min64(tid, engine_tid(engine));
+	if (*before < engine->first_tid)
+		*before = 0;
+	*after = tid > engine_tid(engine) ? 0
+	                                  : gaps_skip(&engine->gaps, max64(tid, engine->first_tid));
+}
+
 void segfs_nearest(struct segfs *fs, uint64_t tid, uint64_t *before, uint64_t *after)
 {
-	struct engine *engine = &fs->engine;
+	pthread_mutex_lock(&fs->engine.lock);
+	nearest(&fs->engine, tid, before, after);
+	pthread_mutex_unlock(&fs->engine.lock);
+}
 
-	pthread_mutex_lock(&engine->lock);
-	*before = tid < engine->first_tid ? 0 : min64(tid, engine_tid(engine));
-	*after = tid > engine_tid(engine) ? 0 : max64(tid, engine->first_tid);
-	pthread_mutex_unlock(&engine->lock);
+#define TID "0x%016" PRIx64
+
+int segfs_check_tid(struct segfs *fs, uint64_t at, struct segfs_error *err)
+{
+	uint64_t before, after;
+
+	segfs_nearest(fs, at, &before, &after);
+	if (at == SEGFS_NOW || (at && before == at))
+		return 0;
+	if (before && after)
+		return error_set(err, -ERANGE,
+		                 "transaction " TID
+		                 " has been pruned; the nearest that are kept are " TID " and " TID,
+		                 at, before, after);
+	if (after && at >= fs->engine.first_tid)
+		return error_set(err, -ERANGE,
+		                 "transaction " TID
+		                 " has been pruned; the oldest that is kept is " TID,
+		                 at, after);
+	return error_set(err, -ERANGE, "no transaction " TID "; the %s is " TID, at,
+	                 after ? "oldest" : "newest", after ? after : before);
 }
 
 int segfs_pin(struct segfs *fs, uint64_t tid)
@@ -38,10 +71,23 @@ void segfs_unpin(struct segfs *fs, uint64_t tid)
 	pthread_mutex_unlock(&engine->lock);
 }
 
+/* Makes room only if that can succeed, since it may cost history. */
 int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
 {
-	struct op op;
+	struct engine *engine = &fs->engine;
+	uint64_t cost = 0;
+	struct op pin, op;
+	int rc;
 
-	op_enter(&op, &fs->engine, SEGFS_NOW);
-	return op_leave(&op, rollback(&op, to, tid));
+	op_enter(&pin, engine, to);
+	op_begin(&op, engine, SEGFS_NOW);
+	rc = rollback(&op, to, tid, &cost);
+	op_unclaim(&op);
+	if (rc == -ENOSPC && cost <= space_attainable(engine)) {
+		for (rc = 0; !rc && space_available(engine, PURPOSE_GROW) < cost + cost / 8;)
+			rc = engine->reclaim(engine);
+		rc = rollback(&op, to, tid, &cost);
+	}
+	op_end(&op);
+	return op_leave(&pin, rc);
 }

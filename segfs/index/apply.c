@@ -98,16 +98,25 @@ int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
 /* Counts a record in, or out if `sign` is -1. */
 static void account(struct index *index, const struct record *record, int64_t sign)
 {
-	int64_t cost = sign * (int64_t)record_cost(record);
+	struct totals *totals = &index->totals;
 
-	if (record_is_master(record)) {
-		index->totals.master_bytes += (uint64_t)cost;
-	} else if (record->deleted) {
-		volume_account(index->vol, record->serial, 0, cost, record->create,
-		               record->deleted);
-	} else {
-		volume_account(index->vol, record->serial, cost, 0, record->create, record->create);
-		index->totals.inodes += record->type == RECORD_INODE ? (uint64_t)sign : 0;
+	volume_account(index->vol, record, sign);
+	if (record->type == RECORD_INODE && !record->deleted)
+		totals->inodes += (uint64_t)sign;
+}
+
+/* Keeps count of the history that snapshots pin, for as long as that is simple. */
+static void watch_snapshots(struct index *index, const struct record *record)
+{
+	struct totals *totals = &index->totals;
+
+	if (record->type == RECORD_SNAPSHOT) {
+		totals->miscounted |= record->deleted || record->span < index->newest_deletion;
+		totals->newest_snapshot = max64(totals->newest_snapshot, record->span);
+	} else if (record->deleted && record->type < RECORD_SHARED) {
+		index->newest_deletion = max64(index->newest_deletion, record->deleted);
+		if (record->create <= totals->newest_snapshot)
+			totals->pinned_bytes += record_cost(record);
 	}
 }
 
@@ -119,8 +128,10 @@ static int insert(struct index *index, const struct record *record, const uint8_
 	int rc = tree_insert(tree_of(index, record), &key, value,
 	                     entry_encode(record, data, length, value));
 
-	if (!rc)
+	if (!rc) {
 		account(index, record, 1);
+		watch_snapshots(index, record);
+	}
 	return rc;
 }
 

@@ -11,7 +11,7 @@ struct checkpoint {
 	struct manifest manifest;
 	segment_list segments;
 	stamp_list stamps;
-	uint64_t changes, log_bytes;
+	uint64_t changes, log_bytes, round, intact;
 };
 
 int index_load(struct index *index, const struct hint *hint, struct position *position)
@@ -24,6 +24,9 @@ int index_load(struct index *index, const struct hint *hint, struct position *po
 	if (rc)
 		return rc;
 	index->vol->hint = *hint;
+	index->round = hint->round;
+	index->intact = hint->intact;
+	index->newest_deletion = manifest.position.tid;
 	index->totals = manifest.totals;
 	index->cache.stored_bytes = manifest.stored_bytes;
 	index->sequence = manifest.sequence;
@@ -36,6 +39,8 @@ static bool checkpoint_is_due(const struct index *index, uint64_t times)
 {
 	uint64_t bytes = min64(CHECKPOINT_BYTES, volume_size(index->vol) / 4);
 
+	if (index->frozen)
+		return false;
 	return index->changes >= times * CHECKPOINT_CHANGES ||
 	       index->log->total_bytes - index->covered_bytes >= times * bytes;
 }
@@ -113,8 +118,9 @@ static int list_segments(struct volume *vol, struct checkpoint *cp, segment_list
 			list->at[kept++] = list->at[i];
 	list->count = kept;
 	for (size_t i = 0; !rc && i < cp->segments.count; i++)
-		if (cp->segments.at[i].kind == SEGMENT_LOG &&
-		    cp->segments.at[i].serial <= cp->manifest.position.serial)
+		if (cp->segments.at[i].kind == SEGMENT_PACKED ||
+		    (cp->segments.at[i].kind == SEGMENT_LOG &&
+		     cp->segments.at[i].serial <= cp->manifest.position.serial))
 			rc = vec_push(list, cp->segments.at[i]);
 	return rc;
 }
@@ -134,10 +140,11 @@ static int update_headers(struct volume *vol, const struct checkpoint *cp)
 		for (first = next;
 		     next < stamps->count && stamps->at[next].serial == segment->serial;)
 			next++;
-		if (segment->stale && segment->kind == SEGMENT_LOG)
-			rc = volume_update_header(vol, segment, cp->manifest.position.tid,
-			                          next > first ? &stamps->at[first] : NULL,
-			                          next - first);
+		if (kind_has_records(segment->kind) &&
+		    (segment->moving || (segment->stale && !segment->retired)))
+			rc = volume_update_header(
+				vol, segment, cp->manifest.position.tid, cp->round,
+				next > first ? &stamps->at[first] : NULL, next - first);
 	}
 	return rc;
 }
@@ -146,7 +153,8 @@ static int update_headers(struct volume *vol, const struct checkpoint *cp)
 static int publish(struct index *index, struct checkpoint *cp)
 {
 	struct volume *vol = index->vol;
-	struct hint hint = {cp->manifest.sequence, cp->manifest.position.serial, {0}};
+	struct hint hint = {
+		cp->manifest.sequence, cp->manifest.position.serial, {0}, cp->round, cp->intact};
 	segment_list list = {0};
 	int rc = list_segments(vol, cp, &list);
 
@@ -163,6 +171,8 @@ static int publish(struct index *index, struct checkpoint *cp)
 		rc = volume_flush(vol);
 	if (!rc)
 		rc = volume_publish(vol, &hint);
+	if (!rc)
+		rc = volume_end_round(vol, &cp->segments);
 	pthread_mutex_unlock(&vol->rewriting);
 	if (rc)
 		return rc;
@@ -191,6 +201,8 @@ static int checkpoint(struct index *index)
 		.manifest = {.sequence = ++index->sequence, .totals = index->totals},
 		.stamps = index->stamps,
 		.changes = index->changes,
+		.round = index->round,
+		.intact = index->intact,
 	};
 	int rc, synced;
 
@@ -271,7 +283,8 @@ static int clean(struct index *index)
 {
 	int rc = free_retired(index);
 
-	for (int round = 0; !rc && round < CLEANING_ROUNDS && is_bloated(index); round++) {
+	for (int round = 0; !rc && round < CLEANING_ROUNDS && !index->frozen && is_bloated(index);
+	     round++) {
 		/* An unreadable node pins its segment and all later ones; work goes on. */
 		if (evacuate(index))
 			break;
@@ -286,9 +299,11 @@ int index_checkpoint(struct index *index)
 {
 	int rc = 0;
 
+	while (index->frozen || index->writing)
+		pthread_cond_wait(&index->idle, index->lock);
 	begin_writing(index);
-	if (index->log->open || index->covered != index->log->head.sequence ||
-	    index->cache.dirty_bytes)
+	if (index->round != index->vol->hint.round || index->log->open ||
+	    index->covered != index->log->head.sequence || index->cache.dirty_bytes)
 		rc = checkpoint(index);
 	else if (index->vol->failed)
 		rc = -EIO;
@@ -308,6 +323,13 @@ int index_maintain(struct index *index)
 	if (!rc)
 		rc = checkpoint_is_due(index, 1) ? checkpoint(index) : spill(index, NULL);
 	return end_writing(index, rc ? rc : clean(index));
+}
+
+void index_freeze(struct index *index, bool frozen)
+{
+	begin_writing(index);
+	index->frozen = frozen;
+	end_writing(index, 0);
 }
 
 int index_relieve(struct index *index, bool from_scratch)

@@ -22,6 +22,9 @@ int index_checkpoint(struct index *index);
 /* Spills or checkpoints, whichever is due, and reclaims index space if that is. */
 int index_maintain(struct index *index);
 
+/* While it is frozen, nodes are spilled but no checkpoint is taken. */
+void index_freeze(struct index *index, bool frozen);
+
 /*
  * Keeps memory bounded while the index is catching up with the log, and so cannot
  * be checkpointed. If it is being built `from_scratch`, space is reclaimed too.

@@ -65,6 +65,7 @@ int entry_at(const struct cursor *cursor, struct entry *entry)
 	const struct disk_item *item = page_item(&cursor->leaf->page, cursor->item);
 	struct key key = page_key(&cursor->leaf->page, cursor->item);
 
+	entry->leaf = &cursor->leaf->page;
 	return entry_decode(&key, item->value, get16(item->length), entry);
 }
 

@@ -24,12 +24,17 @@ typedef VEC(struct record) record_list;
 
 struct entry {
 	struct record record;
-	const uint8_t *data; /* valid until the index changes or the lock is dropped */
-	size_t data_length;  /* 0 if the data was damaged when it was indexed */
+	const uint8_t *data;     /* valid until the index changes or the lock is dropped */
+	size_t data_length;      /* 0 if the data was damaged when it was indexed */
+	const struct page *leaf; /* that it lies in, if it comes from a lookup */
 };
 
 struct totals {
-	uint64_t inodes, master_bytes;
+	uint64_t inodes;
+	uint64_t pinned_bytes;    /* of history, how much some snapshot sees */
+	uint64_t newest_snapshot; /* no snapshot names a later TID */
+	bool miscounted;          /* snapshots have changed, and pinned_bytes has yet to follow */
+	uint64_t swept;           /* what was pruned up to this TID has left the trees */
 };
 
 struct index {
@@ -41,7 +46,8 @@ struct index {
 	struct totals totals;
 	stamp_list stamps;    /* logged since the last checkpoint */
 	record_list outdated; /* masters that the prepared transaction replaces */
-	bool broken;          /* a change was left half done; nothing can be read */
+	uint64_t newest_deletion;
+	bool broken; /* a change was left half done; nothing can be read */
 
 	/* If set, is called before an object is looked up, and may give RETRY. */
 	int (*fault)(void *context, uint64_t object);
@@ -51,6 +57,8 @@ struct index {
 	struct store_writer writer;
 	pthread_cond_t idle;
 	bool writing;
+	bool frozen;            /* a round is half applied, so there can be no checkpoint */
+	uint64_t round, intact; /* for the next hint */
 	uint64_t dirty_limit;
 	uint64_t sequence;      /* the highest that any checkpoint has had */
 	uint64_t covered;       /* the last commit that is in a checkpoint */
@@ -142,5 +150,17 @@ int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
  * lock. A new record that has a delete TID already goes straight into history.
  */
 int index_apply(struct index *index, const struct txn *txn);
+
+/*
+ * These change one record's entry behind the log's back, so only a checkpoint
+ * makes it last. -ENOENT if the index no longer has the record where it lay.
+ */
+
+/* Points the entry at a copy, and queues for the copy any stamp that it lacks. A moved master's
+ * original follows it. */
+int index_relocate(struct index *index, struct pins *pins, const struct record *old,
+                   const struct record *copy);
+/* Removes a dead record, or a master. */
+int index_forget(struct index *index, struct pins *pins, const struct record *record);
 
 #endif

@@ -1,7 +1,7 @@
 #include "segfs/index/manifest.h"
 
 #define MANIFEST_MAGIC "SEGFSCKP"
-#define CHUNK_SEGMENTS 2000U
+#define CHUNK_SEGMENTS 1800U
 
 struct disk_manifest {
 	char magic[8];
@@ -11,16 +11,18 @@ struct disk_manifest {
 	le64 commit_sequence, commit_sum, tid, next_object;
 	le64 next_serial, next_bisection;
 	le32 next_slot, segment_count;
-	le64 inodes, master_bytes, stored_bytes;
+	le64 inodes, pinned_bytes, stored_bytes;
 	struct disk_child roots[TREE_COUNT];
 	struct disk_pointer chunk;
-	uint8_t pad[8];
+	le64 newest_snapshot, swept;
+	uint8_t miscounted, pad[7];
 };
 
 struct disk_segment {
 	le64 serial, first_tid, last_tid, live_bytes, history_bytes;
 	le32 slot, id, piece, append, records;
-	uint8_t kind, sealed, pad[2];
+	uint8_t kind, sealed, retired, moving;
+	le64 master_bytes;
 };
 
 struct disk_chunk {
@@ -29,8 +31,8 @@ struct disk_chunk {
 	struct disk_segment segments[CHUNK_SEGMENTS];
 };
 
-_Static_assert(sizeof(struct disk_manifest) == 304, "checkpoint size");
-_Static_assert(sizeof(struct disk_segment) == 64, "inventory entry size");
+_Static_assert(sizeof(struct disk_manifest) == 320, "checkpoint size");
+_Static_assert(sizeof(struct disk_segment) == 72, "inventory entry size");
 _Static_assert(sizeof(struct disk_chunk) <= STORE_BLOB_MAX, "inventory chunk size");
 
 uint64_t roots_floor(const struct disk_child roots[TREE_COUNT])
@@ -74,6 +76,9 @@ static int write_inventory(struct store_writer *writer, const segment_list *segm
 				.records = put32(segment->records),
 				.kind = segment->kind,
 				.sealed = segment->sealed,
+				.retired = segment->retired,
+				.moving = segment->moving,
+				.master_bytes = put64(segment->master_bytes),
 			};
 		}
 		rc = store_append(writer, chunk, chunk_length(count), last);
@@ -108,7 +113,10 @@ int manifest_write(struct store_writer *writer, const struct manifest *manifest,
 		.next_slot = put32(next.slot),
 		.segment_count = put32((uint32_t)segments->count),
 		.inodes = put64(manifest->totals.inodes),
-		.master_bytes = put64(manifest->totals.master_bytes),
+		.pinned_bytes = put64(manifest->totals.pinned_bytes),
+		.newest_snapshot = put64(manifest->totals.newest_snapshot),
+		.swept = put64(manifest->totals.swept),
+		.miscounted = manifest->totals.miscounted,
 		.stored_bytes = put64(manifest->stored_bytes),
 		.chunk = pointer_encode(&chunk),
 	};
@@ -143,6 +151,9 @@ static int add_segment(struct volume *vol, const struct disk_segment *disk)
 		.records = get32(disk->records),
 		.kind = disk->kind,
 		.sealed = disk->sealed,
+		.retired = disk->retired,
+		.moving = disk->moving,
+		.master_bytes = get64(disk->master_bytes),
 	};
 
 	if (segment.append + (uint64_t)segment.records * RECORD_SIZE > vol->identity.segment_size)
@@ -189,7 +200,8 @@ int manifest_read(struct volume *vol, const struct hint *hint, struct manifest *
 		.position = {get64(disk.log_serial), get32(disk.log_append),
 	                     get32(disk.log_records), get64(disk.commit_sequence),
 	                     get64(disk.commit_sum), get64(disk.tid), get64(disk.next_object)},
-		.totals = {get64(disk.inodes), get64(disk.master_bytes)},
+		.totals = {get64(disk.inodes), get64(disk.pinned_bytes),
+	                   get64(disk.newest_snapshot), disk.miscounted, get64(disk.swept)},
 		.stored_bytes = get64(disk.stored_bytes),
 	};
 	memcpy(manifest->roots, disk.roots, sizeof(disk.roots));

@@ -17,6 +17,18 @@ static int apply(struct replay *replay)
 	return rc || !replay->writable ? rc : index_relieve(index, replay->from_scratch);
 }
 
+/* Packed segments are in no order, so a master may come after the one that replaced it. */
+static bool is_outdated(struct index *index, const struct record *master)
+{
+	struct pins pins = {0};
+	struct entry known;
+	int rc;
+
+	PERSIST(rc, index_get(index, &pins, SEGFS_NOW, master->object, master->key, &known));
+	cache_trim(&index->cache, &pins);
+	return !rc && known.record.create >= master->create;
+}
+
 int replay_record(struct replay *replay, const struct record *record)
 {
 	struct put put = {.record = *record, .small_offset = NO_DATA};
@@ -24,6 +36,9 @@ int replay_record(struct replay *replay, const struct record *record)
 	int rc;
 
 	if (!record_is_indexed(record))
+		return 0;
+	if (replay->from_scratch && record->key == KEY_MOVED_MASTER &&
+	    is_outdated(replay->index, record))
 		return 0;
 	txn_reset(txn, record->create);
 	if (record->data_length && record->type != RECORD_EXTENT) {

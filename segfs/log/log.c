@@ -82,14 +82,17 @@ static void seal(struct log *log)
 
 int log_make_room(struct log *log, uint64_t cost, bool spilling)
 {
+	if (cost <= log_room(log))
+		return 0;
+	return cost > log->vol->identity.segment_size / 2 ? -EFBIG : log_move_on(log, spilling);
+}
+
+int log_move_on(struct log *log, bool spilling)
+{
 	uint32_t adjacent_to = spilling ? log->head_id : 0;
 	struct segment next;
 	int rc;
 
-	if (cost <= log_room(log))
-		return 0;
-	if (cost > log->vol->identity.segment_size / 2)
-		return -EFBIG;
 	if (log->switching) {
 		pthread_cond_wait(&log->progress, log->lock);
 		return RETRY;
@@ -227,10 +230,13 @@ int log_write(struct log *log)
 
 int log_make_readable(struct log *log, const struct record *record)
 {
+	struct segment segment;
 	int rc;
 
 	if (record->serial < log->written.serial || (!log->open && STAILQ_EMPTY(&log->sealed)) ||
 	    (record->serial == log->written.serial && record->index < log->written.records))
+		return 0;
+	if (!volume_get(log->vol, record->serial, &segment) || segment.kind != SEGMENT_LOG)
 		return 0;
 	if (record->serial == log->head.serial && record->index >= log->head.records)
 		seal(log);

@@ -48,6 +48,8 @@ uint64_t log_room(const struct log *log);
  * one, whose logical id is adjacent if a file is `spilling` over, and gives RETRY.
  */
 int log_make_room(struct log *log, uint64_t cost, bool spilling);
+/* The same, however much room there is. It may only have waited for another to do so. */
+int log_move_on(struct log *log, bool spilling);
 
 /* Appends all of a transaction for which there is room, or nothing. Keeps the lock. */
 int log_append(struct log *log, struct txn *txn);

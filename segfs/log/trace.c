@@ -14,6 +14,7 @@ static int add_unseen(struct volume *vol, const struct segment *hinted)
 		.records = hinted->records,
 		.kind = hinted->kind,
 		.sealed = hinted->sealed,
+		.moving = hinted->moving,
 		.placed = true,
 	};
 	struct segment other;
@@ -34,12 +35,16 @@ static int fill_inventory(struct volume *vol, const struct survey *survey,
 	struct segment seen;
 	int rc = 0;
 
+	if (survey->hints.count) {
+		vol->hint.round = survey->hints.at[0].round;
+		vol->hint.intact = survey->hints.at[0].intact;
+	}
 	for (size_t i = 0; rc >= 0 && i < survey->segments.count; i++)
 		rc = add_unseen(vol, &survey->segments.at[i]);
 	for (size_t i = 0; rc >= 0 && i < known->count; i++) {
 		const struct segment *segment = &known->at[i];
 
-		if (segment->kind != SEGMENT_LOG)
+		if (!kind_has_records(segment->kind) || segment->retired)
 			continue;
 		if (!volume_get(vol, segment->serial, &seen))
 			rc = add_unseen(vol, segment);
@@ -60,14 +65,19 @@ struct position survey_settled(const struct survey *survey)
 
 int trace_follow(struct volume *vol, const struct walk *walk)
 {
-	return walk->has_commit && walk->commit.link.serial ? add_unseen(vol, &walk->commit.link)
-	                                                    : 0;
+	/* A segment that has been repacked may still lie where it was. */
+	if (!walk->has_commit || walk->commit.link.serial < max64(vol->hint.intact, 1))
+		return 0;
+	return add_unseen(vol, &walk->commit.link);
 }
 
 int trace_walk(const struct trace *trace, struct volume *vol, const struct segment *segment,
                struct walk *walk)
 {
-	return walk_open(walk, vol, segment, segment->serial == trace->tail.end.serial);
+	return walk_open(walk, vol, segment,
+	                 segment->kind == SEGMENT_PACKED
+	                         ? segment->records > 0
+	                         : segment->serial == trace->tail.end.serial);
 }
 
 void trace_note(struct trace *trace, struct walk *walk)
@@ -75,6 +85,8 @@ void trace_note(struct trace *trace, struct walk *walk)
 	struct position *end = &trace->tail.end;
 	struct record last;
 
+	if (walk->segment.kind != SEGMENT_LOG)
+		return;
 	if (walk->has_commit)
 		end->next_object = max64(end->next_object, walk->commit.next_object);
 	if (walk_record(walk, walk->end - 1, &last) && last.type == RECORD_COMMIT) {
@@ -296,8 +308,7 @@ int trace_batches(struct trace *trace, struct volume *vol,
 	do {
 		rc = volume_list(vol, false, &list);
 		for (size_t i = 0; !rc && i < list.count; i++) {
-			if (list.at[i].kind != SEGMENT_LOG || list.at[i].serial <= done ||
-			    list.at[i].serial > trace->tail.end.serial)
+			if (!kind_has_records(list.at[i].kind) || list.at[i].serial <= done)
 				continue;
 			done = list.at[i].serial;
 			rc = visit_segment(trace, vol, &list.at[i], visit, context);

@@ -28,7 +28,7 @@ int change_begin(struct op *op)
 
 	if (rc)
 		return rc;
-	while (engine->sole && engine->sole != op && !op->claim)
+	while (engine->sole && engine->sole != op && !op->claim && !op->tidying)
 		pthread_cond_wait(&engine->unclaimed, &engine->lock);
 	if (engine->vol.failed || (engine->pending && engine->sole != op))
 		return -EROFS;
@@ -86,19 +86,12 @@ static bool continues_a_file(const struct txn *txn)
 	       txn->puts.at[0].record.key;
 }
 
-/* A reader that has gone since the last checkpoint may have left segments to free. */
-static int refuse(struct engine *engine)
+static int refuse(struct op *op)
 {
-	int freed;
+	struct engine *engine = op->engine;
+	int rc = engine->reclaim && !op->tidying ? engine->reclaim(engine) : -ENOSPC;
 
-	if (!volume_usage(&engine->vol).retired_segments)
-		return -ENOSPC;
-	pthread_mutex_unlock(&engine->lock);
-	freed = volume_free_retired(&engine->vol);
-	pthread_mutex_lock(&engine->lock);
-	if (freed < 0)
-		return freed;
-	return freed ? RETRY : -ENOSPC;
+	return rc ? rc : RETRY;
 }
 
 static int append(struct engine *engine)
@@ -120,6 +113,8 @@ static int append(struct engine *engine)
 		pthread_cond_signal(&engine->log_due);
 	if (index_pressure(&engine->index) != PRESSURE_NONE)
 		pthread_cond_signal(&engine->index_due);
+	if (was_settled || log->sealed_bytes)
+		pthread_cond_signal(&engine->tidy_due);
 	return rc;
 }
 
@@ -135,9 +130,10 @@ int change_commit(struct op *op, enum purpose purpose)
 	if (rc)
 		return rc;
 	if (log_cost(txn) > space_available(engine, purpose))
-		return refuse(engine);
+		return refuse(op);
 	rc = log_make_room(&engine->log, log_cost(txn), continues_a_file(txn));
 	if (!rc)
 		rc = index_prepare(&engine->index, &op->pins, txn);
+	engine->user_changes += !rc && (!op->tidying || engine->sole == op);
 	return rc ? rc : append(engine);
 }

@@ -11,6 +11,7 @@ void engine_init(struct engine *engine, struct segfs_device *dev, const struct i
 		.unclaimed = PTHREAD_COND_INITIALIZER,
 		.log_due = PTHREAD_COND_INITIALIZER,
 		.index_due = PTHREAD_COND_INITIALIZER,
+		.tidy_due = PTHREAD_COND_INITIALIZER,
 	};
 	volume_init(&engine->vol, dev, identity, &options->env);
 	log_init(&engine->log, &engine->vol, &engine->lock);
@@ -29,6 +30,8 @@ void engine_destroy(struct engine *engine)
 	pthread_cond_destroy(&engine->unclaimed);
 	pthread_cond_destroy(&engine->log_due);
 	pthread_cond_destroy(&engine->index_due);
+	pthread_cond_destroy(&engine->tidy_due);
+	vec_free(&engine->gaps);
 	pthread_mutex_destroy(&engine->lock);
 }
 

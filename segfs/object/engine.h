@@ -5,6 +5,7 @@
 #ifndef SEGFS_OBJECT_ENGINE_H
 #define SEGFS_OBJECT_ENGINE_H
 
+#include "segfs/object/gaps.h"
 #include "segfs/object/keys.h"
 
 struct engine {
@@ -16,7 +17,14 @@ struct engine {
 	bool read_only;
 
 	uint64_t first_tid;
+	gap_list gaps;
 	bool has_losses;
+	struct segfs_retention retention;
+	uint64_t squeezed; /* the newest TID that was pruned for want of space */
+	uint64_t snapshot_changes;
+	uint64_t user_changes; /* counts the transactions, but for those of tidying */
+	uint64_t shadowed;     /* counts the writes that have hidden part of an extent */
+	LIST_HEAD(, op) ops;   /* that are under way */
 	atomic_int codec;
 
 	struct map holds;   /* inode to how many */
@@ -31,9 +39,18 @@ struct engine {
 	uint64_t pending;
 	const struct op *sole;
 
+	/*
+	 * If set, gets some space back when a change would be refused, dropping the lock.
+	 * Gives 0 if there may be more now, and -ENOSPC if there is no more to get.
+	 */
+	int (*reclaim)(struct engine *engine);
+	bool tidying; /* pruning, repacking or rolling back: one at a time */
+	uint64_t borrowed,
+		promised; /* segments for the round under way: in all, and not taken yet */
+
 	/* If other threads write the log and the index, these wake them. */
 	bool background;
-	pthread_cond_t log_due, index_due;
+	pthread_cond_t log_due, index_due, tidy_due;
 };
 
 /* The engine has no segments, trees or place in the log yet. It must not move in memory. */
@@ -53,7 +70,8 @@ static inline uint64_t engine_tid(const struct engine *engine)
 /* Whether the filesystem can be read as of `at`. Hold the lock. */
 static inline bool engine_has_tid(const struct engine *engine, uint64_t at)
 {
-	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine_tid(engine));
+	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine_tid(engine) &&
+	                           !gaps_find(&engine->gaps, at));
 }
 
 #endif

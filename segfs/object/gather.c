@@ -91,7 +91,7 @@ int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_
 			                  stroke->from - stroke->record.key);
 	}
 	pthread_mutex_lock(&engine->lock);
-	return rc;
+	return op_after_read(op, rc);
 }
 
 int gather_encode(struct op *op, const struct window *window, uint64_t from, uint64_t to,

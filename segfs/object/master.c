@@ -1,59 +1,6 @@
 #include "segfs/object/master.h"
 
-bool coverage_has(const struct coverage *coverage, uint32_t id)
-{
-	for (size_t i = 0; i < coverage->count; i++)
-		if (coverage->ranges[i].first <= id && id <= coverage->ranges[i].last)
-			return true;
-	return false;
-}
-
-static uint32_t gap_after(const struct coverage *coverage, size_t i)
-{
-	return coverage->ranges[i + 1].first - coverage->ranges[i].last - 1;
-}
-
-void coverage_add(struct coverage *coverage, uint32_t id)
-{
-	struct id_range *ranges = coverage->ranges;
-	size_t i = coverage->count;
-
-	if (coverage_has(coverage, id))
-		return;
-	for (coverage->count++; i && ranges[i - 1].first > id; i--)
-		ranges[i] = ranges[i - 1];
-	ranges[i] = (struct id_range){id, id};
-	while (coverage->count > 1) {
-		size_t nearest = 0;
-
-		for (i = 1; i + 1 < coverage->count; i++)
-			if (gap_after(coverage, i) < gap_after(coverage, nearest))
-				nearest = i;
-		if (gap_after(coverage, nearest) && coverage->count <= MASTER_RANGES_MAX)
-			break;
-		ranges[nearest].last = ranges[nearest + 1].last;
-		coverage->count--;
-		memmove(&ranges[nearest + 1], &ranges[nearest + 2],
-		        (coverage->count - nearest - 1) * sizeof(ranges[0]));
-	}
-}
-
-static bool decode_ranges(const struct entry *master, struct coverage *coverage)
-{
-	const struct disk_range *disk = (const struct disk_range *)master->data;
-	struct id_range *ranges = coverage->ranges;
-
-	coverage->count = master->data_length / sizeof(*disk);
-	if (!coverage->count || coverage->count > MASTER_RANGES_MAX)
-		return false;
-	for (size_t i = 0; i < coverage->count; i++) {
-		ranges[i] = (struct id_range){get32(disk[i].first), get32(disk[i].last)};
-		if (ranges[i].first > ranges[i].last || ranges[i].last >= LOGICAL_ID_LIMIT ||
-		    (i && ranges[i].first <= ranges[i - 1].last))
-			return false;
-	}
-	return true;
-}
+#define SHORT_RANGE 16
 
 bool coverage_decode(const struct entry *master, struct coverage *coverage)
 {
@@ -61,9 +8,11 @@ bool coverage_decode(const struct entry *master, struct coverage *coverage)
 
 	*coverage = (struct coverage){1, {{home, home}}};
 	if (master->record.type == RECORD_MASTER &&
-	    (master->record.key == KEY_MASTER || decode_ranges(master, coverage)))
+	    (master->record.key == KEY_MASTER ||
+	     coverage_parse((const struct disk_range *)master->data,
+	                    master->data_length / sizeof(struct disk_range), coverage)))
 		return true;
-	*coverage = (struct coverage){1, {{0, LOGICAL_ID_LIMIT - 1}}};
+	*coverage = coverage_of_all();
 	return false;
 }
 
@@ -101,9 +50,7 @@ int master_put_moved(struct op *op, uint64_t object, const struct coverage *cove
 		return rc;
 	if (!rc && old.record.key == KEY_MOVED_MASTER)
 		version += old.record.create;
-	for (size_t i = 0; i < coverage->count; i++)
-		disk[i] = (struct disk_range){put32(coverage->ranges[i].first),
-		                              put32(coverage->ranges[i].last)};
+	coverage_encode(coverage, disk);
 	rc = txn_put(txn, master, disk, coverage->count * sizeof(disk[0]));
 	if (!rc)
 		txn_backdate(txn, version);
@@ -117,6 +64,23 @@ static bool has_master_put(const struct txn *txn, uint64_t object)
 		    record_is_master(&txn->puts.at[i].record))
 			return true;
 	return false;
+}
+
+/* Drops the short ranges whose segments have all been repacked. What they held is at home now. */
+static void drop_freed(struct volume *vol, uint32_t home, struct coverage *coverage)
+{
+	size_t kept = 0;
+
+	for (size_t i = 0; i < coverage->count; i++) {
+		const struct id_range range = coverage->ranges[i];
+		bool needed = range.last - range.first >= SHORT_RANGE;
+
+		for (uint32_t id = range.first; !needed && id <= range.last; id++)
+			needed = id == home || volume_has_id(vol, id);
+		if (needed)
+			coverage->ranges[kept++] = range;
+	}
+	coverage->count = kept;
 }
 
 static int follow(struct op *op, uint64_t object)
@@ -137,6 +101,7 @@ static int follow(struct op *op, uint64_t object)
 	coverage_decode(&master, &coverage);
 	if (coverage_has(&coverage, here))
 		return 0;
+	drop_freed(&op->engine->vol, object_home(object), &coverage);
 	coverage_add(&coverage, here);
 	return master_put_moved(op, object, &coverage);
 }

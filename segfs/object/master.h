@@ -2,29 +2,13 @@
  * Master records. An object's master lists the logical segments that may hold its
  * records and the deletions of them. The original lies in the home segment and
  * lists only that. To list more, a master is written at the head of the log, and
- * the index turns the original into a record that forwards to it.
+ * the index turns the original into a record that forwards to it. Repacking leaves the
+ * list alone: a packed segment carries the home id of each object that it has records of.
  */
 #ifndef SEGFS_OBJECT_MASTER_H
 #define SEGFS_OBJECT_MASTER_H
 
 #include "segfs/object/op.h"
-
-#define MASTER_RANGES_MAX 32
-
-struct disk_range {
-	le32 first, last;
-};
-
-/* Ranges of logical ids, in order and apart. Past the limit the nearest two are joined. */
-struct coverage {
-	size_t count;
-	struct id_range {
-		uint32_t first, last;
-	} ranges[MASTER_RANGES_MAX + 1];
-};
-
-bool coverage_has(const struct coverage *coverage, uint32_t id);
-void coverage_add(struct coverage *coverage, uint32_t id);
 
 /* What a master lists. One that is damaged or only forwards lists every segment, and gives false.
  */

@@ -9,6 +9,11 @@ enum verdict {
 	DAMAGED
 };
 
+struct carrier {
+	const struct segment *segment;
+	struct coverage carried;
+};
+
 struct noindex {
 	struct engine *engine;
 	struct trace trace;
@@ -17,6 +22,7 @@ struct noindex {
 	pthread_cond_t idle;
 
 	segment_list segments;
+	VEC(struct carrier) packed;
 	struct map read;     /* serial to enum verdict */
 	struct map ready;    /* object to enum verdict; guarded by the engine lock */
 	struct map doubtful; /* the objects with a record whose stamp is lost */
@@ -123,11 +129,13 @@ static int read_covered(struct noindex *noindex, const struct coverage *coverage
 	for (size_t i = 0; rc >= 0 && rc != DAMAGED && i < noindex->segments.count; i++) {
 		const struct segment *segment = &noindex->segments.at[i];
 
-		if (segment->kind == SEGMENT_LOG && coverage_has(coverage, segment->id)) {
+		if (kind_has_records(segment->kind) && coverage_has(coverage, segment->id)) {
 			coverage_add(&found, segment->id);
 			rc = read_segment(noindex, segment);
 		}
 	}
+	/* Once segments have been repacked, masters list ids that are no more. */
+	guessed |= noindex->engine->vol.hint.round != 0;
 	for (size_t i = 0; rc >= 0 && !guessed && i < coverage->count; i++)
 		if (!coverage_has(&found, coverage->ranges[i].first) ||
 		    !coverage_has(&found, coverage->ranges[i].last))
@@ -142,12 +150,25 @@ static int read_id(struct noindex *noindex, uint32_t id)
 	return read_covered(noindex, &(struct coverage){1, {{id, id}}}, false);
 }
 
+static int read_home(struct noindex *noindex, uint32_t home)
+{
+	int rc = read_id(noindex, home);
+
+	for (size_t i = 0; !rc && i < noindex->packed.count; i++) {
+		if (coverage_has(&noindex->packed.at[i].carried, home))
+			rc = read_segment(noindex, noindex->packed.at[i].segment);
+		if (rc > 0)
+			rc = rc == DAMAGED ? -EIO : 0;
+	}
+	return rc;
+}
+
 /* Gives the newest master. Its type is 0 if that cannot be told. */
 static int find_master(struct noindex *noindex, uint64_t object, struct record *master)
 {
 	const struct map_cell *home, *moved;
 	uint64_t forward;
-	int rc = read_id(noindex, object_home(object));
+	int rc = read_home(noindex, object_home(object));
 
 	*master = (struct record){.object = object, .key = KEY_MASTER};
 	home = map_find(&noindex->homes, object);
@@ -261,10 +282,15 @@ static int read_recent(struct noindex *noindex)
 	vec_sort(&noindex->recent, by_identity);
 	if (!rc)
 		rc = volume_list(vol, false, &noindex->segments);
-	for (size_t i = 0; rc >= 0 && i < noindex->segments.count; i++)
-		if (noindex->segments.at[i].kind == SEGMENT_LOG &&
-		    noindex->segments.at[i].serial >= settled.serial)
-			rc = read_segment(noindex, &noindex->segments.at[i]);
+	for (size_t i = 0; rc >= 0 && i < noindex->segments.count; i++) {
+		const struct segment *segment = &noindex->segments.at[i];
+
+		if (segment->kind == SEGMENT_PACKED)
+			rc = vec_push(&noindex->packed,
+			              ((struct carrier){segment, volume_carried(vol, segment)}));
+		else if (segment->kind == SEGMENT_LOG && segment->serial >= settled.serial)
+			rc = read_segment(noindex, segment);
+	}
 	return rc < 0 ? rc : 0;
 }
 
@@ -303,6 +329,7 @@ void noindex_stop(struct engine *engine)
 	map_free(&noindex->ready);
 	map_free(&noindex->doubtful);
 	vec_free(&noindex->segments);
+	vec_free(&noindex->packed);
 	vec_free(&noindex->recent);
 	replay_end(&noindex->replay);
 	pthread_cond_destroy(&noindex->idle);

@@ -2,21 +2,31 @@
 
 int op_enter(struct op *op, struct engine *engine, uint64_t at)
 {
-	*op = (struct op){.engine = engine, .at = at};
 	pthread_mutex_lock(&engine->lock);
+	return op_begin(op, engine, at);
+}
+
+int op_begin(struct op *op, struct engine *engine, uint64_t at)
+{
+	*op = (struct op){.engine = engine, .at = at};
+	LIST_INSERT_HEAD(&engine->ops, op, link);
 	return engine_has_tid(engine, at) ? RETRY : -ERANGE;
+}
+
+void op_end(struct op *op)
+{
+	op_unclaim(op);
+	op_move_on(op);
+	LIST_REMOVE(op, link);
+	for (size_t i = 0; i < OP_PAYLOADS; i++)
+		payload_free(&op->payloads[i]);
+	free(op->bytes);
 }
 
 int op_leave(struct op *op, int rc)
 {
-	struct engine *engine = op->engine;
-
-	op_unclaim(op);
-	op_move_on(op);
-	pthread_mutex_unlock(&engine->lock);
-	for (size_t i = 0; i < OP_PAYLOADS; i++)
-		payload_free(&op->payloads[i]);
-	free(op->bytes);
+	op_end(op);
+	pthread_mutex_unlock(&op->engine->lock);
 	return rc;
 }
 
@@ -105,6 +115,18 @@ int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_
 	return index_collect(&op->engine->index, &op->pins, moment(op), object, from, to, max, out);
 }
 
+/* An index that keeps pointing into a segment that has gone is damaged. */
+int op_after_read(struct op *op, int rc)
+{
+	uint64_t round = op->engine->index.round;
+
+	if (rc != -ESTALE)
+		return rc;
+	rc = op->round == round ? -EIO : RETRY;
+	op->round = round;
+	return rc;
+}
+
 int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, size_t *length)
 {
 	struct engine *engine = op->engine;
@@ -132,7 +154,7 @@ int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, siz
 	rc = payload_read(&engine->vol, &record, op->bytes, *length, 0);
 	pthread_mutex_lock(&engine->lock);
 	op->fetched = rc ? (struct record){0} : record;
-	return rc ? rc : RETRY;
+	return rc ? op_after_read(op, rc) : RETRY;
 }
 
 int op_await(struct op *op, uint64_t ino)
@@ -163,6 +185,16 @@ void op_claim_all(struct op *op)
 	engine->sole = op;
 	while (engine->claimed.count)
 		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	op_claim_tidying(op);
+}
+
+void op_claim_tidying(struct op *op)
+{
+	struct engine *engine = op->engine;
+
+	while (engine->tidying && !op->tidying)
+		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	engine->tidying = op->tidying = true;
 }
 
 void op_unclaim(struct op *op)
@@ -171,9 +203,12 @@ void op_unclaim(struct op *op)
 
 	if (op->claim)
 		map_remove(&engine->claimed, op->claim);
-	if (op->claim || engine->sole == op)
+	if (op->tidying)
+		engine->tidying = false;
+	if (op->claim || op->tidying || engine->sole == op)
 		pthread_cond_broadcast(&engine->unclaimed);
 	if (engine->sole == op)
 		engine->sole = NULL;
 	op->claim = 0;
+	op->tidying = false;
 }

@@ -19,8 +19,11 @@
 
 struct op {
 	struct engine *engine;
-	uint64_t at;
+	uint64_t at; /* is not pruned meanwhile */
 	struct pins pins;
+	LIST_ENTRY(op) link;
+	uint64_t round; /* the last that it has allowed for */
+	bool tidying;   /* it holds engine->tidying */
 
 	struct record fetched; /* whose data is in `bytes` */
 	uint8_t *bytes;
@@ -36,6 +39,10 @@ struct op {
 int op_enter(struct op *op, struct engine *engine, uint64_t at);
 /* Drops the lock, and returns `rc`. */
 int op_leave(struct op *op, int rc);
+
+/* The same two, for a caller that holds the lock and goes on holding it. */
+int op_begin(struct op *op, struct engine *engine, uint64_t at);
+void op_end(struct op *op);
 
 /* For a long scan, between records: lets go of the nodes that it has passed. */
 void op_move_on(struct op *op);
@@ -60,13 +67,18 @@ int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_
  */
 int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, size_t *length);
 
+/* What the result of payload_read() means: RETRY, if the record has been repacked meanwhile. */
+int op_after_read(struct op *op, int rc);
+
 /* 0 if no other operation has claimed the file; else waits, and gives RETRY. */
 int op_await(struct op *op, uint64_t ino);
 /* Keeps others from changing the file's contents until op_leave(). Await it first. */
 int op_claim(struct op *op, uint64_t ino);
 /* Keeps others from changing anything until op_leave(). May wait. */
 void op_claim_all(struct op *op);
-/* Ends either claim early. */
+/* Keeps others from pruning, repacking and rolling back. May wait. */
+void op_claim_tidying(struct op *op);
+/* Ends these claims early. */
 void op_unclaim(struct op *op);
 
 #endif

@@ -136,6 +136,8 @@ static int copy_whole(struct revert *revert, const struct record *record, struct
 	pthread_mutex_unlock(&engine->lock);
 	rc = payload_copy(&engine->vol, record, &patch->payload);
 	pthread_mutex_lock(&engine->lock);
+	if (rc)
+		payload_free(&patch->payload);
 	return rc && rc != -ENOMEM ? -EIO : rc;
 }
 
@@ -185,18 +187,32 @@ static int replace(struct revert *revert, uint64_t ino, uint64_t kept)
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
 }
 
+static bool is_overlaid(const struct record *old, const record_list *records, uint64_t since)
+{
+	for (size_t i = 0; i < records->count && records->at[i].create > since; i++)
+		if (records->at[i].key < old->key + old->span &&
+		    old->key < records->at[i].key + records->at[i].span)
+			return true;
+	return false;
+}
+
 /* Records with one TID cannot overlap, so if any must come back, all are written afresh. */
-int revert_window(struct revert *revert, uint64_t ino, uint64_t start)
+int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool for_dead)
 {
 	const record_list *then = &revert->then.records, *now = &revert->now.records;
-	bool afresh = false;
+	bool afresh = false, dead = false;
 	int rc;
 
 	PERSIST(rc, load_windows(revert, ino, start));
 	if (rc || (now->count && now->at[0].create == revert->op->engine->pending))
 		return rc;
-	for (size_t i = 0; i < then->count; i++)
-		afresh |= then->at[i].deleted != 0;
+	for (size_t i = 0; i < then->count; i++) {
+		dead |= then->at[i].deleted != 0;
+		/* Repacking counts on bytes never showing again once they have been hidden. */
+		afresh |= dead || is_overlaid(&then->at[i], now, revert->target);
+	}
+	if (revert->dry && dead && !for_dead)
+		return 0;
 	if (afresh)
 		rc = plan_patches(revert);
 	for (size_t i = 0; !rc && i < revert->patches.count; i++)

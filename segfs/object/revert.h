@@ -25,7 +25,9 @@ struct revert {
 };
 
 int revert_key(struct revert *revert, uint64_t object, uint64_t key);
-int revert_window(struct revert *revert, uint64_t ino, uint64_t start);
+/* A window may come up twice. A dry run counts it `for_dead` records if it has any to bring back.
+ */
+int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool for_dead);
 void revert_free(struct revert *revert);
 
 #endif

@@ -25,7 +25,7 @@ static int run(struct revert *revert)
 		if (record.type == RECORD_LOSS && record.deleted && record.create <= revert->target)
 			return -EIO;
 		/* What has to be copied is dead, and is counted when the dead come up. */
-		if (revert->dry && changes.tree == TREE_LIVE) {
+		if (revert->dry && changes.tree == TREE_LIVE && !content) {
 			revert->cost += REVERT_RECORD_COST;
 			continue;
 		}
@@ -34,7 +34,8 @@ static int run(struct revert *revert)
 		object = record.object;
 		place = key;
 		tree = changes.tree;
-		rc = content ? revert_window(revert, object, key) : revert_key(revert, object, key);
+		rc = content ? revert_window(revert, object, key, tree == TREE_HISTORY)
+		             : revert_key(revert, object, key);
 		if (rc)
 			return rc;
 	}
@@ -98,7 +99,7 @@ int rollback_finish(struct op *op)
 	return rc;
 }
 
-int rollback(struct op *op, uint64_t target, uint64_t *tid)
+int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost)
 {
 	struct revert revert = {.op = op, .target = target, .dry = true};
 	struct engine *engine = op->engine;
@@ -113,8 +114,8 @@ int rollback(struct op *op, uint64_t target, uint64_t *tid)
 		rc = run(&revert);
 	revert_free(&revert);
 	/* The window that does not fit at the end of a segment wastes that room. */
-	if (!rc && revert.cost + revert.cost / (size - WINDOW_SIZE) * WINDOW_SIZE >
-	                   space_available(engine, PURPOSE_GROW))
+	*cost = revert.cost + revert.cost / (size - WINDOW_SIZE) * WINDOW_SIZE + REVERT_RECORD_COST;
+	if (!rc && *cost > space_available(engine, PURPOSE_GROW))
 		rc = -ENOSPC;
 	if (!rc)
 		PERSIST(rc, declare(op, target));

@@ -13,10 +13,10 @@
 #include "segfs/object/change.h"
 
 /*
- * Gives the transaction's TID. Fails with -ENOSPC, or -EIO if the past is in doubt,
- * before it changes anything. A later failure turns the volume read-only. No RETRY.
+ * Gives the transaction's TID, and the space that it needs. Fails with -ENOSPC, or -EIO if the past
+ * is in doubt, before it changes anything. A later failure turns the volume read-only. No RETRY.
  */
-int rollback(struct op *op, uint64_t target, uint64_t *tid);
+int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost);
 
 /* Finishes the one that a crash interrupted, if any. */
 int rollback_finish(struct op *op);

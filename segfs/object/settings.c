@@ -2,6 +2,10 @@
 
 #include "segfs/object/master.h"
 
+#define DEFAULT_KEEP_ALL (UINT64_C(24) * 3600)
+#define DEFAULT_HOURLY 48
+#define DEFAULT_DAILY 60
+
 struct record settings_seed(const struct engine *engine)
 {
 	return (struct record){.object = OBJECT_SHARED,
@@ -25,6 +29,71 @@ int settings_create(struct op *op)
 	return rc ? rc : change_put(op, NULL, codec, NULL, 0);
 }
 
+int setting_get(struct op *op, uint64_t key, uint64_t *value)
+{
+	struct entry entry;
+	int rc = op_get(op, OBJECT_LOCAL, key, &entry);
+
+	if (!rc)
+		*value = entry.record.span;
+	return rc == -ENOENT ? 0 : rc;
+}
+
+int setting_put(struct op *op, uint64_t key, uint64_t value)
+{
+	const struct record setting = {
+		.object = OBJECT_LOCAL, .key = key, .span = value, .type = RECORD_LOCAL};
+	struct entry old;
+	int rc = op_get(op, OBJECT_LOCAL, key, &old);
+
+	if (rc ? rc != -ENOENT : old.record.span == value)
+		return rc;
+	return change_put(op, rc ? NULL : &old.record, setting, NULL, 0);
+}
+
+static int load_local(struct op *op)
+{
+	struct engine *engine = op->engine;
+	uint64_t codec = SEGFS_CODEC_LZ4, strict = 0;
+	const struct {
+		uint64_t key, *value;
+	} settings[] = {
+		{LOCAL_CODEC, &codec},
+		{LOCAL_KEEP_ALL, &engine->retention.all_seconds},
+		{LOCAL_KEEP_HOURLY, &engine->retention.hourly},
+		{LOCAL_KEEP_DAILY, &engine->retention.daily},
+		{LOCAL_STRICT, &strict},
+		{LOCAL_SQUEEZED, &engine->squeezed},
+	};
+	int rc = 0;
+
+	engine->retention =
+		(struct segfs_retention){DEFAULT_KEEP_ALL, DEFAULT_HOURLY, DEFAULT_DAILY, false};
+	for (size_t i = 0; !rc && i < sizeof(settings) / sizeof(settings[0]); i++)
+		rc = setting_get(op, settings[i].key, settings[i].value);
+	engine->retention.strict = strict;
+	engine->codec = codec <= SEGFS_CODEC_ZSTD ? (int)codec : SEGFS_CODEC_LZ4;
+	return rc;
+}
+
+/* Gap records may overlap, since a wider one is written before those that it replaces go. */
+static int load_gaps(struct op *op)
+{
+	struct engine *engine = op->engine;
+	struct entry entry;
+	int rc = 0;
+
+	engine->gaps.count = 0;
+	for (uint64_t key = 1; !rc; key++) {
+		PERSIST(rc, op_next(op, OBJECT_GAPS, &key, TID_LIMIT, &entry));
+		if (!rc)
+			rc = gaps_add(&engine->gaps,
+			              (struct gap){key, min64(entry.record.span,
+			                                      entry.record.create - 1)});
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
 int settings_load(struct op *op)
 {
 	struct engine *engine = op->engine;
@@ -42,10 +111,6 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->pending = rc ? 0 : entry.record.create;
-	rc = op_get(op, OBJECT_LOCAL, LOCAL_CODEC, &entry);
-	if (rc && rc != -ENOENT)
-		return rc;
-	engine->codec = !rc && entry.record.span <= SEGFS_CODEC_ZSTD ? (int)entry.record.span
-	                                                             : SEGFS_CODEC_LZ4;
-	return 0;
+	rc = load_local(op);
+	return rc ? rc : load_gaps(op);
 }

@@ -15,6 +15,13 @@ enum {
 enum {
 	LOCAL_CODEC = 1,
 	LOCAL_ROLLBACK, /* to this TID; it lives while the rollback is unfinished */
+	LOCAL_KEEP_ALL,
+	LOCAL_KEEP_HOURLY,
+	LOCAL_KEEP_DAILY,
+	LOCAL_STRICT,
+	LOCAL_SQUEEZED,
+	LOCAL_CLOCK_SEEN, /* these two: see repack/retention.c */
+	LOCAL_CLOCK_TRUSTED,
 };
 
 struct record settings_seed(const struct engine *engine);
@@ -23,5 +30,10 @@ struct record settings_seed(const struct engine *engine);
 int settings_create(struct op *op);
 /* Sets the engine's. */
 int settings_load(struct op *op);
+
+/* A local setting. One that has no record leaves *value as it is. */
+int setting_get(struct op *op, uint64_t key, uint64_t *value);
+/* Adds it to the transaction, if it differs. */
+int setting_put(struct op *op, uint64_t key, uint64_t value);
 
 #endif

@@ -10,14 +10,15 @@ static uint64_t unallocated(struct engine *engine, const struct usage *usage)
 	const struct identity *identity = &engine->vol.identity;
 
 	return log_room(&engine->log) +
-	       excess(identity->slots, usage->segments) * identity->segment_size;
+	       excess(identity->slots, usage->segments + engine->promised) * identity->segment_size;
 }
 
-uint64_t space_available(struct engine *engine, enum purpose purpose)
+static uint64_t reserves(struct engine *engine, enum purpose purpose)
 {
-	struct usage usage = volume_usage(&engine->vol);
 	uint64_t for_deleting = max64(MIB, volume_size(&engine->vol) / 128);
-	uint64_t kept = COMMIT_RESERVE + index_headroom(&engine->index);
+	uint64_t kept =
+		COMMIT_RESERVE + index_headroom(&engine->index) +
+		excess(REPACK_RESERVE, engine->borrowed) * engine->vol.identity.segment_size;
 
 	if (purpose == PURPOSE_GROW)
 		kept += for_deleting;
@@ -25,7 +26,29 @@ uint64_t space_available(struct engine *engine, enum purpose purpose)
 		kept += for_deleting - for_deleting / 4;
 	else if (purpose == PURPOSE_REPAIR)
 		kept -= min64(kept - COMMIT_RESERVE, engine->vol.identity.segment_size);
-	return excess(unallocated(engine, &usage), kept);
+	return kept;
+}
+
+int64_t space_balance(struct engine *engine, enum purpose purpose)
+{
+	struct usage usage = volume_usage(&engine->vol);
+
+	return (int64_t)(unallocated(engine, &usage) - reserves(engine, purpose));
+}
+
+uint64_t space_available(struct engine *engine, enum purpose purpose)
+{
+	int64_t balance = space_balance(engine, purpose);
+
+	return balance > 0 ? (uint64_t)balance : 0;
+}
+
+uint64_t space_attainable(struct engine *engine)
+{
+	struct segfs_info info;
+
+	space_report(engine, &info);
+	return info.available_bytes;
 }
 
 /* Takes up to `wanted` from *left. */
@@ -41,7 +64,7 @@ void space_report(struct engine *engine, struct segfs_info *info)
 {
 	const struct identity *identity = &engine->vol.identity;
 	struct usage usage = volume_usage(&engine->vol);
-	uint64_t left = volume_size(&engine->vol);
+	uint64_t left = volume_size(&engine->vol), regained;
 
 	info->segment_size = identity->segment_size;
 	info->segments = identity->slots;
@@ -51,7 +74,19 @@ void space_report(struct engine *engine, struct segfs_info *info)
 	info->reserved_bytes = share(&left, excess(unallocated(engine, &usage), info->free_bytes));
 	info->live_bytes = share(&left, usage.live_bytes);
 	info->history_bytes = share(&left, usage.history_bytes);
-	info->index_bytes = share(&left, usage.index_segments * identity->segment_size +
-	                                         engine->index.totals.master_bytes);
+	info->index_bytes =
+		share(&left, usage.index_segments * identity->segment_size + usage.master_bytes);
+	info->reserved_bytes += share(&left, usage.waste_bytes);
 	info->reclaimable_bytes = left;
+	info->pinned_bytes =
+		engine->index.totals.miscounted
+			? info->history_bytes
+			: min64(engine->index.totals.pinned_bytes, info->history_bytes);
+	regained = left + (engine->retention.strict ? 0 : info->history_bytes - info->pinned_bytes);
+	/* What is owed to the reserves comes back first, and scraps are not worth repacking for. */
+	info->available_bytes =
+		info->free_bytes +
+		excess(regained,
+	               excess(reserves(engine, PURPOSE_GROW), unallocated(engine, &usage)) +
+	                       info->segments_used * identity->segment_size / 64);
 }

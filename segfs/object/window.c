@@ -156,6 +156,8 @@ int window_overlay(struct op *op, struct inode *inode, struct window *window, ui
 		else if (records->at[i].key == from)
 			newest.flags = 0;
 		kept += needed[i];
+		op->engine->shadowed += needed[i] && records->at[i].key < to &&
+		                        from < records->at[i].key + records->at[i].span;
 	}
 	if (rc || !needed[0])
 		return rc;

@@ -12,8 +12,11 @@ static void describe(struct volume *vol, const struct segment *segment, struct h
 	header->last_tid = segment->last_tid;
 	header->id = segment->id;
 	header->piece = segment->piece;
-	header->append = segment->append;
-	header->records = segment->records;
+	/* What a round has added counts only once the round does. */
+	if (segment->kind != SEGMENT_PACKED || !segment->moving) {
+		header->append = segment->append;
+		header->records = segment->records;
+	}
 	header->kind = segment->kind;
 	header->open = !segment->sealed;
 }
@@ -22,7 +25,11 @@ static void describe(struct volume *vol, const struct segment *segment, struct h
 static void describe_afresh(struct volume *vol, const struct segment *segment,
                             struct header *header)
 {
-	*header = (struct header){.deletion_floor = segment->last_tid};
+	*header = (struct header){
+		.deletion_floor = segment->last_tid, .append = DATA_START, .records = 1};
+	header->retired = segment->retired && kind_has_records(segment->kind) && !segment->moving;
+	if (segment->kind == SEGMENT_PACKED && segment->records > 1)
+		header->carried = coverage_of_all();
 	describe(vol, segment, header);
 }
 
@@ -127,7 +134,7 @@ int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacen
 		goto out;
 	pthread_mutex_lock(&vol->mutex);
 	segment->serial = vol->next.serial++;
-	if (kind == SEGMENT_LOG)
+	if (kind_has_records(kind))
 		choose_id(vol, adjacent_to, segment);
 	pthread_mutex_unlock(&vol->mutex);
 
@@ -142,9 +149,8 @@ out:
 	return rc;
 }
 
-/* Gives the segment's header, made up if it is lost. Returns how many slots are intact. */
-static int read_header(struct volume *vol, const struct segment *segment, uint32_t slot,
-                       struct header *header)
+int header_read(struct volume *vol, const struct segment *segment, uint32_t slot,
+                struct header *header)
 {
 	int seen = probe_slot(vol->dev, &vol->identity, slot, header);
 
@@ -155,7 +161,7 @@ static int read_header(struct volume *vol, const struct segment *segment, uint32
 	return 0;
 }
 
-static int write_header(struct volume *vol, uint32_t slot, struct header *header, int intact)
+int header_write(struct volume *vol, uint32_t slot, struct header *header, int intact)
 {
 	return intact ? write_next(vol, slot, header) : write_both(vol, slot, header);
 }
@@ -179,7 +185,7 @@ int volume_inspect(struct volume *vol, const struct segment *segment)
 	if (rc)
 		return rc;
 	pthread_mutex_lock(&vol->placing);
-	intact = read_header(vol, segment, slot, &header);
+	intact = header_read(vol, segment, slot, &header);
 	pthread_mutex_unlock(&vol->placing);
 	return intact + label_is_intact(vol, &header);
 }
@@ -194,15 +200,15 @@ int volume_restore(struct volume *vol, uint64_t serial)
 	if (rc || !volume_get(vol, serial, &segment))
 		return rc;
 	pthread_mutex_lock(&vol->placing);
-	intact = read_header(vol, &segment, slot, &header);
+	intact = header_read(vol, &segment, slot, &header);
 	if (intact < 2)
-		rc = write_header(vol, slot, &header, intact);
+		rc = header_write(vol, slot, &header, intact);
 	pthread_mutex_unlock(&vol->placing);
 	return rc || label_is_intact(vol, &header) ? rc : write_label(vol, slot, &header);
 }
 
 int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,
-                         const struct stamp *stamps, size_t count)
+                         uint64_t round, const struct stamp *stamps, size_t count)
 {
 	struct header header;
 	uint32_t slot;
@@ -211,13 +217,18 @@ int volume_update_header(struct volume *vol, const struct segment *segment, uint
 	if (rc)
 		return rc == -EBADMSG ? 0 : rc;
 	pthread_mutex_lock(&vol->placing);
-	intact = read_header(vol, segment, slot, &header);
+	intact = header_read(vol, segment, slot, &header);
 	describe(vol, segment, &header);
 	header.committed_tid = max64(header.committed_tid, committed_tid);
+	if (segment->moving) {
+		header.round = round;
+		header.round_append = segment->retired ? 0 : segment->append;
+		header.round_records = segment->retired ? 0 : segment->records;
+	}
 	for (size_t i = 0; i < count; i++)
 		if (!stamps[i].forward)
 			header_log_deletion(&header, stamps[i].index, stamps[i].value);
-	rc = write_header(vol, slot, &header, intact);
+	rc = header_write(vol, slot, &header, intact);
 	pthread_mutex_unlock(&vol->placing);
 	return rc;
 }
@@ -237,9 +248,9 @@ int volume_vouch(struct volume *vol, uint64_t serial, uint64_t tid)
 	segment.append = DATA_START;
 	segment.records = 1;
 	pthread_mutex_lock(&vol->placing);
-	intact = read_header(vol, &segment, slot, &header);
+	intact = header_read(vol, &segment, slot, &header);
 	header.committed_tid = max64(header.committed_tid, tid);
-	rc = write_header(vol, slot, &header, intact);
+	rc = header_write(vol, slot, &header, intact);
 	pthread_mutex_unlock(&vol->placing);
 	if (!rc)
 		rc = volume_flush(vol);
@@ -255,7 +266,7 @@ uint64_t volume_vouched(struct volume *vol, uint64_t serial)
 
 	if (volume_locate(vol, serial, &slot) || !volume_get(vol, serial, &segment))
 		return 0;
-	read_header(vol, &segment, slot, &header);
+	header_read(vol, &segment, slot, &header);
 	return header.committed_tid;
 }
 
@@ -309,7 +320,7 @@ static int free_segment(struct volume *vol, const struct segment *segment)
 	pthread_mutex_lock(&vol->placing);
 	if (segment->slot != NO_SLOT &&
 	    probe_slot(vol->dev, &vol->identity, segment->slot, &header) > 0 &&
-	    header.serial == segment->serial && header.kind == SEGMENT_INDEX) {
+	    header.serial == segment->serial && header.kind == segment->kind) {
 		header.kind = SEGMENT_FREE;
 		rc = write_next(vol, segment->slot, &header);
 		/* Only advice: the segment is free whether or not the device takes it. */
@@ -329,7 +340,8 @@ int volume_free_retired(struct volume *vol)
 	int freed = 0, rc = volume_usage(vol).retired_segments ? volume_list(vol, false, &list) : 0;
 
 	for (size_t i = 0; !rc && i < list.count; i++) {
-		if (list.at[i].retired && !locks_pinned(vol->dev, list.at[i].serial)) {
+		if (list.at[i].retired && !list.at[i].moving &&
+		    !locks_pinned(vol->dev, list.at[i].serial)) {
 			rc = free_segment(vol, &list.at[i]);
 			freed++;
 		}

@@ -17,7 +17,7 @@
 #define DATA_START 8192U
 #define DATA_ALIGN 32U
 #define RECORD_SIZE 64U
-#define HEADER_IDS_MAX 64
+#define MASTER_RANGES_MAX 32
 #define HEADER_DELETIONS_MAX 271
 
 #define LOGICAL_ID_BITS 24
@@ -31,10 +31,12 @@
 enum segment_kind {
 	SEGMENT_FREE = 1,
 	SEGMENT_LOG,
-	SEGMENT_INDEX
+	SEGMENT_INDEX,
+	SEGMENT_PACKED, /* holds records as the log does, but was written by a repack */
 };
 enum {
-	HEADER_OPEN = 1 << 0
+	HEADER_OPEN = 1 << 0,
+	HEADER_RETIRED = 1 << 1, /* its records have been repacked; only a reader still needs it */
 };
 enum {
 	CHECKSUM_XXH3 = 1
@@ -67,6 +69,14 @@ enum {
 	RECORD_LOST = 1 << 1,
 };
 
+/* The top bits of an extent's flags: how many 32nds of it a repack has found hidden, and zeroed. */
+#define RECORD_THINNED_SHIFT 3
+#define RECORD_THINNED_PARTS 32U
+
+struct disk_range {
+	le32 first, last;
+};
+
 /* Where a checkpoint or tree node lies, and what it must hash to. */
 struct disk_pointer {
 	le64 serial;
@@ -84,7 +94,7 @@ struct disk_header {
 	le32 slot, slots, device_index, device_count;
 	le64 committed_tid, first_tid, last_tid;
 	le32 append, records;
-	le16 id_count, deletion_count;
+	le16 carried_count, deletion_count;
 	le32 pad0;
 	le64 deletion_floor;
 	le64 hint_sequence, hint_settled;
@@ -92,10 +102,13 @@ struct disk_header {
 	le32 pad1;
 	char label[64];
 	le64 hash_seed;
-	uint8_t pad2[56];
-	struct {
-		le32 id, piece;
-	} ids[HEADER_IDS_MAX];
+	le64 hint_round, hint_intact;
+	le64 round;
+	le32 round_append, round_records;
+	uint8_t pad2[24];
+	le32 id, piece;
+	struct disk_range carried[MASTER_RANGES_MAX];
+	uint8_t pad4[248];
 	struct {
 		le32 index;
 		le64 tid;

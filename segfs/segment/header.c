@@ -30,7 +30,8 @@ void header_encode(const struct header *header, struct disk_header *disk)
 	*disk = (struct disk_header){
 		.version = put32(FORMAT_VERSION),
 		.kind = header->kind,
-		.flags = header->open ? HEADER_OPEN : 0,
+		.flags = (uint8_t)((header->open ? HEADER_OPEN : 0) |
+	                           (header->retired ? HEADER_RETIRED : 0)),
 		.size_shift = (uint8_t)__builtin_ctzll(identity->segment_size),
 		.checksum_id = CHECKSUM_XXH3,
 		.compatible = put64(identity->compatible),
@@ -44,15 +45,22 @@ void header_encode(const struct header *header, struct disk_header *disk)
 		.last_tid = put64(header->last_tid),
 		.append = put32(header->append),
 		.records = put32(header->records),
-		.id_count = put16(header->id != 0),
+		.carried_count = put16((uint16_t)header->carried.count),
 		.deletion_count = put16((uint16_t)header->deletion_count),
 		.deletion_floor = put64(header->deletion_floor),
 		.hint_sequence = put64(header->hint.sequence),
 		.hint_settled = put64(header->hint.settled),
 		.hint = pointer_encode(&header->hint.root),
 		.hash_seed = put64(identity->hash_seed),
-		.ids = {{put32(header->id), put32(header->piece)}},
+		.hint_round = put64(header->hint.round),
+		.hint_intact = put64(header->hint.intact),
+		.round = put64(header->round),
+		.round_append = put32(header->round_append),
+		.round_records = put32(header->round_records),
+		.id = put32(header->id),
+		.piece = put32(header->piece),
 	};
+	coverage_encode(&header->carried, disk->carried);
 	memcpy(disk->magic, HEADER_MAGIC, sizeof(disk->magic));
 	memcpy(disk->fs_uuid, identity->uuid, sizeof(disk->fs_uuid));
 	memcpy(disk->device_uuid, identity->device_uuid, sizeof(disk->device_uuid));
@@ -77,19 +85,28 @@ static void decode(const struct disk_header *disk, struct header *header)
 	identity->segment_size = UINT64_C(1) << disk->size_shift;
 	identity->slots = get32(disk->slots);
 	header->hint = (struct hint){get64(disk->hint_sequence), get64(disk->hint_settled),
-	                             pointer_decode(&disk->hint)};
+	                             pointer_decode(&disk->hint), get64(disk->hint_round),
+	                             get64(disk->hint_intact)};
 	header->serial = get64(disk->serial);
 	header->generation = get64(disk->generation);
 	header->committed_tid = get64(disk->committed_tid);
 	header->first_tid = get64(disk->first_tid);
 	header->last_tid = get64(disk->last_tid);
 	header->slot = get32(disk->slot);
-	header->id = get32(disk->ids[0].id);
-	header->piece = get32(disk->ids[0].piece);
+	header->id = get32(disk->id);
+	header->piece = get32(disk->piece);
 	header->append = get32(disk->append);
 	header->records = get32(disk->records);
 	header->kind = disk->kind;
 	header->open = disk->flags & HEADER_OPEN;
+	header->retired = disk->flags & HEADER_RETIRED;
+	header->round = get64(disk->round);
+	header->round_append = get32(disk->round_append);
+	header->round_records = get32(disk->round_records);
+	header->carried.count = 0;
+	if (get16(disk->carried_count) &&
+	    !coverage_parse(disk->carried, get16(disk->carried_count), &header->carried))
+		header->carried = coverage_of_all();
 	header->deletion_floor = get64(disk->deletion_floor);
 	header->deletion_count = get16(disk->deletion_count);
 	for (uint32_t i = 0; i < header->deletion_count; i++)
@@ -113,13 +130,14 @@ static bool makes_sense(const struct disk_header *disk)
 	uint64_t size = disk->size_shift < 64 ? UINT64_C(1) << disk->size_shift : 0;
 
 	return get32(disk->version) == FORMAT_VERSION && disk->checksum_id == CHECKSUM_XXH3 &&
-	       disk->kind >= SEGMENT_FREE && disk->kind <= SEGMENT_INDEX &&
+	       disk->kind >= SEGMENT_FREE && disk->kind <= SEGMENT_PACKED &&
 	       size >= SEGFS_SEGMENT_SIZE_MIN && size <= SEGFS_SEGMENT_SIZE_MAX &&
 	       get32(disk->slots) >= SEGFS_SEGMENTS_MIN && get32(disk->device_count) == 1 &&
 	       get64(disk->serial) < SERIAL_LIMIT &&
 	       (get64(disk->serial) || disk->kind == SEGMENT_FREE) &&
-	       get16(disk->id_count) <= HEADER_IDS_MAX &&
-	       get32(disk->ids[0].id) < LOGICAL_ID_LIMIT &&
+	       get32(disk->round_append) + (uint64_t)get32(disk->round_records) * RECORD_SIZE <=
+	               size &&
+	       get32(disk->id) < LOGICAL_ID_LIMIT &&
 	       get16(disk->deletion_count) <= HEADER_DELETIONS_MAX &&
 	       get32(disk->append) + (uint64_t)get32(disk->records) * RECORD_SIZE <= size;
 }

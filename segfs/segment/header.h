@@ -2,8 +2,7 @@
 #ifndef SEGFS_SEGMENT_HEADER_H
 #define SEGFS_SEGMENT_HEADER_H
 
-#include "segfs/segfs.h"
-#include "segfs/segment/format.h"
+#include "segfs/segment/coverage.h"
 
 /* What every header on a device repeats. */
 struct identity {
@@ -27,6 +26,8 @@ struct hint {
 	uint64_t sequence; /* 0 names none */
 	uint64_t settled;  /* all that was logged before this segment is stamped */
 	struct pointer root;
+	uint64_t round;  /* the last round of repacking that it includes; or 0 */
+	uint64_t intact; /* no log segment from this serial on has been repacked */
 };
 
 struct header {
@@ -38,7 +39,12 @@ struct header {
 	uint32_t id, piece;
 	uint32_t append, records;
 	uint8_t kind;
-	bool open;
+	bool open, retired;
+	/* What becomes of the segment once a hint names this round: with no records, it is retired.
+	 */
+	uint64_t round;
+	uint32_t round_append, round_records;
+	struct coverage carried; /* by a packed segment, beside its own id */
 	/* Every record that was stamped with a TID above the floor is listed. */
 	uint64_t deletion_floor;
 	uint32_t deletion_count;
@@ -47,6 +53,11 @@ struct header {
 		uint32_t index;
 	} deletions[HEADER_DELETIONS_MAX];
 };
+
+static inline bool kind_has_records(uint8_t kind)
+{
+	return kind == SEGMENT_LOG || kind == SEGMENT_PACKED;
+}
 
 struct disk_pointer pointer_encode(const struct pointer *pointer);
 struct pointer pointer_decode(const struct disk_pointer *disk);

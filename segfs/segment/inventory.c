@@ -42,14 +42,21 @@ int inventory_move(struct volume *vol, struct segment *segment, uint32_t slot)
 	return 0;
 }
 
-static void count(struct volume *vol, const struct segment *segment, int64_t sign)
+void inventory_count(struct volume *vol, const struct segment *segment, int64_t sign)
 {
 	uint64_t times = (uint64_t)sign;
+	uint64_t room = excess(vol->identity.segment_size,
+	                       segment->append + (uint64_t)segment->records * RECORD_SIZE);
 
+	if (kind_has_records(segment->kind) && !segment->retired)
+		vol->usage.waste_bytes +=
+			times *
+			(DATA_START + (segment->sealed ? min64(room, SEGMENT_WASTE_MAX) : 0));
 	vol->usage.index_segments += times * (segment->kind == SEGMENT_INDEX && !segment->retired);
 	vol->usage.retired_segments += times * segment->retired;
 	vol->usage.live_bytes += times * segment->live_bytes;
 	vol->usage.history_bytes += times * segment->history_bytes;
+	vol->usage.master_bytes += times * segment->master_bytes;
 }
 
 static int add(struct volume *vol, const struct segment *given)
@@ -69,7 +76,7 @@ static int add(struct volume *vol, const struct segment *given)
 
 		pieces->number = max64(pieces->number, segment->piece + UINT64_C(1));
 	}
-	count(vol, segment, 1);
+	inventory_count(vol, segment, 1);
 	vol->next.serial = max64(vol->next.serial, segment->serial + 1);
 	if (given->slot < vol->identity.slots && (given->placed || !inventory_at(vol, given->slot)))
 		return inventory_move(vol, segment, given->slot);
@@ -82,7 +89,7 @@ int volume_add(struct volume *vol, const struct segment *segment)
 
 	if (!segment->serial || segment->serial >= SERIAL_LIMIT ||
 	    segment->id >= LOGICAL_ID_LIMIT ||
-	    (segment->kind == SEGMENT_LOG ? !segment->id : segment->kind != SEGMENT_INDEX))
+	    (kind_has_records(segment->kind) ? !segment->id : segment->kind != SEGMENT_INDEX))
 		return -EBADMSG;
 	pthread_mutex_lock(&vol->mutex);
 	if (!inventory_find(vol, segment->serial))
@@ -100,7 +107,9 @@ void volume_remove(struct volume *vol, uint64_t serial)
 	if (segment) {
 		inventory_move(vol, segment, NO_SLOT);
 		map_remove(&vol->by_serial, serial);
-		count(vol, segment, -1);
+		if (segment->id && vol->ids.count < LOGICAL_ID_LIMIT - 1)
+			map_remove(&vol->ids, segment->id);
+		inventory_count(vol, segment, -1);
 		free(segment);
 	}
 	pthread_mutex_unlock(&vol->mutex);
@@ -195,24 +204,48 @@ int volume_jump(struct volume *vol, uint64_t serial)
 	return rc;
 }
 
-void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,
-                    uint64_t first_tid, uint64_t last_tid)
+void volume_account(struct volume *vol, const struct record *record, int64_t sign)
 {
+	uint64_t bytes = (uint64_t)sign * record_cost(record);
 	struct segment *segment;
 
 	pthread_mutex_lock(&vol->mutex);
-	segment = inventory_find(vol, serial);
-	if (segment) {
-		segment->live_bytes += (uint64_t)live;
-		segment->history_bytes += (uint64_t)history;
-		vol->usage.live_bytes += (uint64_t)live;
-		vol->usage.history_bytes += (uint64_t)history;
-		if (!segment->first_tid || first_tid < segment->first_tid)
-			segment->first_tid = first_tid;
-		segment->last_tid = max64(segment->last_tid, last_tid);
-		segment->stale = true;
+	segment = inventory_find(vol, record->serial);
+	if (segment && record_is_master(record)) {
+		segment->master_bytes += bytes;
+		vol->usage.master_bytes += bytes;
+	} else if (segment) {
+		*(record->deleted ? &segment->history_bytes : &segment->live_bytes) += bytes;
+		*(record->deleted ? &vol->usage.history_bytes : &vol->usage.live_bytes) += bytes;
+		if (!segment->first_tid || record->create < segment->first_tid)
+			segment->first_tid = record->create;
+		segment->last_tid =
+			max64(segment->last_tid, max64(record->create, record->deleted));
+		segment->stale |= sign > 0;
 	}
 	pthread_mutex_unlock(&vol->mutex);
+}
+
+bool volume_has_id(struct volume *vol, uint32_t id)
+{
+	bool found;
+
+	pthread_mutex_lock(&vol->mutex);
+	found = id && map_find(&vol->ids, id);
+	pthread_mutex_unlock(&vol->mutex);
+	return found;
+}
+
+bool volume_has_left(struct volume *vol, uint64_t serial)
+{
+	const struct segment *segment;
+	bool left;
+
+	pthread_mutex_lock(&vol->mutex);
+	segment = inventory_find(vol, serial);
+	left = !segment || segment->retired;
+	pthread_mutex_unlock(&vol->mutex);
+	return left;
 }
 
 void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_t records,
@@ -223,9 +256,11 @@ void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_
 	pthread_mutex_lock(&vol->mutex);
 	segment = inventory_find(vol, serial);
 	if (segment) {
+		inventory_count(vol, segment, -1);
 		segment->append = append;
 		segment->records = records;
 		segment->sealed = sealed;
+		inventory_count(vol, segment, 1);
 		segment->stale = true;
 	}
 	pthread_mutex_unlock(&vol->mutex);
@@ -251,9 +286,9 @@ void volume_retire(struct volume *vol, uint64_t serial)
 		struct segment *segment = cell->pointer;
 
 		if (segment->kind == SEGMENT_INDEX && segment->serial < serial) {
-			count(vol, segment, -1);
+			inventory_count(vol, segment, -1);
 			segment->retired = true;
-			count(vol, segment, 1);
+			inventory_count(vol, segment, 1);
 		}
 	}
 	pthread_mutex_unlock(&vol->mutex);

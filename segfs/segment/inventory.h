@@ -10,4 +10,14 @@ struct segment *inventory_at(struct volume *vol, uint32_t slot);
 /* Moves a segment to a slot, or to NO_SLOT. Whichever was there is left without one. */
 int inventory_move(struct volume *vol, struct segment *segment, uint32_t slot);
 
+/* Counts a segment into vol->usage, or out if `sign` is -1. */
+void inventory_count(struct volume *vol, const struct segment *segment, int64_t sign);
+
+/* These two do I/O. Hold `placing`, and not the mutex. */
+
+/* Gives the segment's header, made up if it is lost. Returns how many slots are intact. */
+int header_read(struct volume *vol, const struct segment *segment, uint32_t slot,
+                struct header *header);
+int header_write(struct volume *vol, uint32_t slot, struct header *header, int intact);
+
 #endif

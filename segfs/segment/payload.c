@@ -58,9 +58,10 @@ static void store_plain(const uint8_t *plain, size_t len, struct payload *out)
 }
 
 /* The compressed length, or 0. Both codecs race through data in which they find no matches. */
-static size_t compress(const void *plain, size_t len, enum segfs_codec codec, void *out)
+static size_t compress(const void *plain, size_t len, enum segfs_codec codec, size_t room,
+                       void *out)
 {
-	size_t room = len - len / 8, size;
+	size_t size;
 
 	if (codec == SEGFS_CODEC_NONE || len < COMPRESS_MIN)
 		return 0;
@@ -72,12 +73,18 @@ static size_t compress(const void *plain, size_t len, enum segfs_codec codec, vo
 
 int payload_encode(const void *plain, size_t len, enum segfs_codec codec, struct payload *out)
 {
+	return payload_encode_within(plain, len, codec, len - len / 8, out);
+}
+
+int payload_encode_within(const void *plain, size_t len, enum segfs_codec codec, size_t room,
+                          struct payload *out)
+{
 	size_t packed;
 
 	*out = (struct payload){.bytes = malloc(len + PIECES_MAX * sizeof(le32) + DATA_ALIGN)};
 	if (!out->bytes)
 		return -ENOMEM;
-	packed = compress(plain, len, codec, out->bytes);
+	packed = compress(plain, len, codec, room, out->bytes);
 	if (packed) {
 		/* The log holds the buffer until it is written, and counts only what is used. */
 		uint8_t *shrunk = realloc(out->bytes, packed + DATA_ALIGN);
@@ -214,6 +221,8 @@ int payload_read(struct volume *vol, const struct record *record, void *buf, siz
 		rc = read_whole(vol, record, buf, len, offset);
 	if (!rc || rc == -ENOMEM)
 		return rc;
+	if (volume_has_left(vol, record->serial))
+		return -ESTALE;
 	env_report(&vol->env,
 	           "damaged data of inode %" PRIu64 " in segment %" PRIu64 "; run segfs scrub",
 	           record->object, record->serial);
@@ -238,16 +247,19 @@ int payload_copy(struct volume *vol, const struct record *record, struct payload
 {
 	uint32_t length = record->data_length;
 	uint8_t *stored = NULL;
-	int rc = in_pieces(record) ? fetch(vol, record, 0, length, &stored)
-	                           : fetch_whole(vol, record, &stored);
+	int rc = fetch(vol, record, 0, length, &stored);
+	bool read = !rc;
 
+	if (read && !in_pieces(record) &&
+	    !checksum_matches(payload_sum(stored, length), record->data_sum))
+		rc = -EBADMSG;
 	for (size_t i = 0; !rc && in_pieces(record) && i * PIECE_SIZE < payload_size(record); i++)
 		rc = piece_is_intact(record, stored + i * STRIDE, i) ? 0 : -EBADMSG;
-	if (rc) {
+	if (rc && (rc != -EBADMSG || !read)) {
 		free(stored);
 		return rc;
 	}
 	memset(stored + length, 0, round_up(length, DATA_ALIGN) - length);
 	*out = (struct payload){stored, length, record->data_sum, record->codec, false};
-	return 0;
+	return rc;
 }

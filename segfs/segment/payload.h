@@ -17,6 +17,9 @@ struct payload {
 
 /* Stores 1 to PAYLOAD_MAX bytes, with `codec` if that saves an eighth. */
 int payload_encode(const void *plain, size_t len, enum segfs_codec codec, struct payload *out);
+/* The same, with `codec` if that comes to at most `room` bytes, which is below `len`. */
+int payload_encode_within(const void *plain, size_t len, enum segfs_codec codec, size_t room,
+                          struct payload *out);
 void payload_free(struct payload *payload);
 
 /* The data_sum of a payload that is stored whole. */
@@ -25,11 +28,12 @@ uint32_t payload_sum(const void *stored, size_t len);
 /* How many bytes the record's data holds once decoded. */
 uint64_t payload_size(const struct record *record);
 
-/* Reads and verifies part of the decoded data. Damage gives -EIO. Does I/O. */
+/* Reads and verifies part of the decoded data. Damage gives -EIO, and a record that has been
+ * repacked meanwhile -ESTALE. Does I/O. */
 int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
                  size_t offset);
 
-/* Reads the stored bytes as they are, verified. Fails as payload_verify() does. */
+/* Reads the stored bytes as they are. Fails as payload_verify() does, but gives wrong ones too. */
 int payload_copy(struct volume *vol, const struct record *record, struct payload *out);
 
 /* Verifies all of the stored bytes: 0, -EBADMSG if they are wrong, or the device's error. */

@@ -137,7 +137,39 @@ static int newest_first(const void *a, const void *b)
 	return compare64(((const struct hint *)b)->sequence, ((const struct hint *)a)->sequence);
 }
 
-static int survey_slot(struct volume *vol, uint32_t slot, struct survey *survey)
+struct fate {
+	uint64_t serial, round;
+	uint32_t append, records;
+};
+
+typedef VEC(struct fate) fate_list;
+
+/* Applies the newest round, whose headers a crash may have kept from being made final. */
+static void meet_fates(struct survey *survey, const fate_list *fates)
+{
+	segment_list *list = &survey->segments;
+	size_t kept = 0;
+
+	for (size_t i = 0; survey->hints.count && i < fates->count; i++) {
+		const struct fate *fate = &fates->at[i];
+		struct segment *segment = (struct segment *)survey_find(survey, fate->serial);
+
+		if (segment && fate->round == survey->hints.at[0].round) {
+			segment->retired = !fate->records;
+			segment->moving = true;
+			segment->append = fate->append;
+			segment->records = fate->records;
+		}
+	}
+	for (size_t i = 0; i < list->count; i++)
+		if (!list->at[i].retired)
+			list->at[kept++] = list->at[i];
+		else
+			survey->emptied.at[survey->emptied.count++] = list->at[i];
+	list->count = kept;
+}
+
+static int survey_slot(struct volume *vol, uint32_t slot, struct survey *survey, fate_list *fates)
 {
 	struct segment segment;
 	struct header header;
@@ -150,8 +182,12 @@ static int survey_slot(struct volume *vol, uint32_t slot, struct survey *survey)
 		survey->committed_tid = max64(survey->committed_tid, header.committed_tid);
 	if (header.hint.sequence && vec_push(&survey->hints, header.hint))
 		return -ENOMEM;
-	if (header.kind == SEGMENT_FREE)
+	if (header.kind == SEGMENT_FREE || header.retired)
 		return 0;
+	if (header.round &&
+	    vec_push(fates, ((struct fate){header.serial, header.round, header.round_append,
+	                                   header.round_records})))
+		return -ENOMEM;
 	segment = (struct segment){
 		.serial = header.serial,
 		.slot = slot,
@@ -168,13 +204,17 @@ static int survey_slot(struct volume *vol, uint32_t slot, struct survey *survey)
 
 int volume_survey(struct volume *vol, struct survey *survey)
 {
+	fate_list fates = {0};
 	size_t kept = 0;
 	int rc = 0;
 
 	*survey = (struct survey){0};
 	for (uint32_t slot = 0; !rc && slot < vol->identity.slots; slot++)
-		rc = survey_slot(vol, slot, survey);
+		rc = survey_slot(vol, slot, survey, &fates);
+	if (!rc)
+		rc = vec_reserve(&survey->emptied, survey->segments.count);
 	if (rc) {
+		vec_free(&fates);
 		survey_free(survey);
 		return rc;
 	}
@@ -184,6 +224,8 @@ int volume_survey(struct volume *vol, struct survey *survey)
 		if (!kept || survey->hints.at[i].sequence != survey->hints.at[kept - 1].sequence)
 			survey->hints.at[kept++] = survey->hints.at[i];
 	survey->hints.count = kept;
+	meet_fates(survey, &fates);
+	vec_free(&fates);
 	return 0;
 }
 
@@ -200,5 +242,6 @@ const struct segment *survey_find(const struct survey *survey, uint64_t serial)
 void survey_free(struct survey *survey)
 {
 	vec_free(&survey->segments);
+	vec_free(&survey->emptied);
 	vec_free(&survey->hints);
 }

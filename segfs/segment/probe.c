@@ -33,7 +33,7 @@ static int probe_label(struct segfs_device *dev, const struct identity *identity
 	if (!record_decode(&disk, checksum_salt(identity->uuid, get64(disk.body.key)), &label) ||
 	    label.type != RECORD_LABEL || !label.key || label.key >= SERIAL_LIMIT ||
 	    (uint32_t)label.span >= LOGICAL_ID_LIMIT ||
-	    (label.flags != SEGMENT_LOG && label.flags != SEGMENT_INDEX))
+	    (!kind_has_records(label.flags) && label.flags != SEGMENT_INDEX))
 		return SIGHTED_NOTHING;
 	*header = (struct header){
 		.identity = *identity,

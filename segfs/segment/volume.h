@@ -19,19 +19,23 @@
 #include "segfs/base/map.h"
 #include "segfs/base/util.h"
 #include "segfs/segment/header.h"
+#include "segfs/segment/record.h"
 
 #define NO_SLOT UINT32_MAX
+/* So much may be left over at the end of a segment, however it is packed. */
+#define SEGMENT_WASTE_MAX (PAYLOAD_MAX + 4 * KIB)
 
 struct segment {
 	uint64_t serial;
 	uint64_t first_tid, last_tid; /* of all that it records, deletions too; 0 if nothing */
-	uint64_t live_bytes, history_bytes;
-	uint32_t slot; /* NO_SLOT if it is lost */
+	uint64_t live_bytes, history_bytes, master_bytes; /* of its records that the index has */
+	uint32_t slot;                                    /* NO_SLOT if it is lost */
 	uint32_t id, piece;
 	uint32_t append, records;
 	uint8_t kind;
 	bool sealed;  /* the log has moved on */
-	bool retired; /* an index segment that the newest checkpoint does not need */
+	bool retired; /* the newest checkpoint does not need it; or the next, if it is `moving` */
+	bool moving;  /* a round has filled or emptied it, and its header does not say so yet */
 	bool placed;  /* the slot is known to be right */
 	bool stale;   /* its header is behind */
 };
@@ -49,7 +53,8 @@ struct cursors {
 
 struct usage {
 	uint64_t segments, index_segments, retired_segments;
-	uint64_t live_bytes, history_bytes;
+	uint64_t live_bytes, history_bytes, master_bytes;
+	uint64_t waste_bytes; /* headers, and the ends of sealed segments */
 };
 
 struct volume {
@@ -115,14 +120,18 @@ void volume_advance(struct volume *vol, struct cursors next);
  */
 int volume_jump(struct volume *vol, uint64_t serial);
 
-/* Adds to a segment's live and history bytes, and widens its range of TIDs. */
-void volume_account(struct volume *vol, uint64_t serial, int64_t live, int64_t history,
-                    uint64_t first_tid, uint64_t last_tid);
+/* Counts a record in, or out if `sign` is -1, and widens its segment's range of TIDs. */
+void volume_account(struct volume *vol, const struct record *record, int64_t sign);
+bool volume_has_id(struct volume *vol, uint32_t id);
 void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_t records,
                    bool sealed);
 void volume_mark_stale(struct volume *vol, uint64_t serial);
 /* Retires the index segments that are older than `serial`. */
 void volume_retire(struct volume *vol, uint64_t serial);
+
+/* Whether the segment has been repacked, so that a record that was found in it must be looked up
+ * again. */
+bool volume_has_left(struct volume *vol, uint64_t serial);
 
 /* ---- Finding segments (place.c) ---- */
 
@@ -135,7 +144,8 @@ int volume_reprobe(struct volume *vol);
 
 /* What a probe of every slot shows, with no inventory to go by. */
 struct survey {
-	segment_list segments;  /* in order of serial; free ones are left out */
+	segment_list segments;  /* in order of serial; free and retired ones are left out */
+	segment_list emptied;   /* by the newest round, though their headers are not final */
 	VEC(struct hint) hints; /* distinct, newest first */
 	uint64_t last_serial;   /* free ones count */
 	uint64_t committed_tid; /* the newest that a header tells of */
@@ -166,12 +176,33 @@ struct stamp;
 
 /* Brings a header up to date with `segment`, and lists the stamps in its deletion log. */
 int volume_update_header(struct volume *vol, const struct segment *segment, uint64_t committed_tid,
-                         const struct stamp *stamps, size_t count);
+                         uint64_t round, const struct stamp *stamps, size_t count);
 /* Says in a header that `tid` is durable, and flushes. -EAGAIN while `rewriting` is held. */
 int volume_vouch(struct volume *vol, uint64_t serial, uint64_t tid);
 /* What the header says is durable; 0 if it cannot be read. */
 uint64_t volume_vouched(struct volume *vol, uint64_t serial);
 /* Makes a flushed checkpoint the one that counts. Flushes. */
 int volume_publish(struct volume *vol, const struct hint *hint);
+
+/*
+ * ---- Rounds of repacking (round.c) ----
+ *
+ * A round fills packed segments and empties others. It takes effect all at once,
+ * for those who go by headers too, when a checkpoint's hint names it. Before that
+ * the header of each segment says what will become of it; afterwards that is made final.
+ */
+
+/* A number that no other round has had, whether or not that one took effect. */
+uint64_t volume_new_round(struct volume *vol);
+/* Marks a segment as moving; an `emptied` one is retired too. */
+void volume_set_moving(struct volume *vol, uint64_t serial, bool emptied);
+/* Notes the ids that a packed segment carries, without a flush. Hold `rewriting`. */
+int volume_carry(struct volume *vol, uint64_t serial, const struct coverage *carried, uint64_t tid);
+/* All ids, if the header cannot be read. */
+struct coverage volume_carried(struct volume *vol, const struct segment *segment);
+/* Makes the round final in the headers of those in the list that are moving, and flushes. */
+int volume_end_round(struct volume *vol, const segment_list *segments);
+/* The same for the whole inventory, after a crash. */
+int volume_resume_round(struct volume *vol);
 
 #endif

@@ -23,10 +23,12 @@ struct view {
 	const struct state *state;
 	unsigned slot;
 	char difference[256]; /* the first */
+	bool unreadable;      /* that was an -EIO */
 };
 
 static bool same(struct view *view, const char *text, int64_t actual, int64_t expected)
 {
+	view->unreadable |= actual == -EIO && !view->difference[0];
 	if (actual != expected && !view->difference[0])
 		snprintf(view->difference, sizeof(view->difference),
 		         "slot %u of state %td: %s is %" PRId64 ", not %" PRId64, view->slot,
@@ -245,8 +247,8 @@ static void compare_snapshots(struct view *view)
 		count += tid != 0;
 		if (SAME(segfs_snapshot_find(view->fs, entry_name(name), &snapshot),
 		         tid ? 0 : -ENOENT) &&
-		    tid)
-			SAME(snapshot.tid, tid);
+		    tid && SAME(snapshot.tid, tid))
+			SAME(segfs_check_tid(view->fs, tid, NULL), 0);
 	}
 	for (snapshot.next = 0; count > 0; count--)
 		SAME(segfs_snapshot_next(view->fs, snapshot.next, &snapshot), 0);
@@ -326,6 +328,14 @@ void compare_past(struct segfs *fs, const struct model *model, struct rng *rng)
 
 	if (index > 0 && state[-1].tid < tid && rng_one_in(rng, 2))
 		tid = rng_one_in(rng, 2) ? state->tid - 1 : rng_between(rng, state[-1].tid, tid);
+	/* The TIDs at the edges of a gap are where pruning would go wrong. */
+	if (!model_check_kept(model, fs, tid)) {
+		uint64_t before, after;
+
+		segfs_nearest(fs, tid, &before, &after);
+		CHECK(before < tid && tid < after);
+		tid = before && rng_one_in(rng, 2) ? before : after;
+	}
 	compare_tid(fs, model, tid, tid);
 }
 
@@ -346,6 +356,8 @@ void compare_changes(struct segfs *fs, const struct model *model, struct rng *rn
 	bool expected[SLOTS];
 	int rc;
 
+	if (!model_check_kept(model, fs, from->tid) || !model_check_kept(model, fs, to->tid))
+		return;
 	for (unsigned slot = 0; slot < SLOTS; slot++)
 		expected[slot] = to->node[slot] && to->node[slot]->st.nlink &&
 		                 !nodes_equal(from->node[slot], to->node[slot]);
@@ -357,4 +369,13 @@ void compare_changes(struct segfs *fs, const struct model *model, struct rng *rn
 			FAIL("slot %u changed from TID %" PRIu64 " to %" PRIu64
 			     ", but is not listed",
 			     slot, from->tid, to->tid);
+}
+
+bool tree_is_readable(struct segfs *fs, const struct model *model, uint64_t tid)
+{
+	struct view view = view_of(fs, tid, model, model_find(model, tid));
+
+	if (!same_tree(&view) && !view.unreadable)
+		FAIL("TID %" PRIu64 " differs from the model: %s", tid, view.difference);
+	return !view.unreadable;
 }

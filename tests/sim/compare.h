@@ -23,4 +23,8 @@ void compare_past(struct segfs *fs, const struct model *model, struct rng *rng);
 /* Fails the test unless every inode that differs between two random states is listed as changed. */
 void compare_changes(struct segfs *fs, const struct model *model, struct rng *rng);
 
+/* For a reader that may be out of date: false on -EIO, and fails the test on any other difference.
+ */
+bool tree_is_readable(struct segfs *fs, const struct model *model, uint64_t tid);
+
 #endif

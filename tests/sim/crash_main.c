@@ -28,14 +28,16 @@ enum place {
 	IN_SYNC,
 	IN_CHECKPOINT,
 	IN_CLOSE,
+	IN_PRUNE,
+	IN_REPACK,
 	IN_OTHER,
 	IN_REBUILD,
 	AT_REST,
 	PLACES
 };
 
-static const char *const place_names[PLACES] = {"open",  "sync",    "checkpoint", "close",
-                                                "other", "rebuild", "none"};
+static const char *const place_names[PLACES] = {"open",   "sync",  "checkpoint", "close", "prune",
+                                                "repack", "other", "rebuild",    "none"};
 
 struct totals {
 	uint64_t volumes, reused, rolled_over;
@@ -68,6 +70,7 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 	sim->work = (struct workload){.world = &sim->world, .fault = &sim->power.struck};
 	sim->work.slots = (unsigned)rng_between(&rng, 6, 20);
 	sim->work.write_bits = rng_one_in(&rng, 3) ? 12 : 18;
+	sim->work.tidiness = (unsigned)rng_below(&rng, 3);
 	sim->work.rng = rng;
 	world_init(&sim->world, seed);
 	sim->world.twin = twin;
@@ -148,8 +151,12 @@ static enum place live(struct sim *sim)
 		workload_step(work);
 	if (target <= 1)
 		arm(sim, 5);
-	if (target == 0)
+	if (target == 0 && work->tidiness && rng_one_in(&sim->rng, 2)) {
+		arm(sim, 7);
+		workload_repack(work);
+	} else if (target == 0) {
 		workload_checkpoint(work);
+	}
 	if (sim->power.struck && sim->power.fault == FAULT_ERROR) {
 		check_failure_sticks(work->fs);
 		sim->totals->errors++;

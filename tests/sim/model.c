@@ -1,5 +1,6 @@
 #include "tests/sim/model.h"
 
+#include <errno.h>
 #include <stdalign.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,6 +38,7 @@ void model_free(struct model *model)
 		free(model->allocations);
 		model->allocations = next;
 	}
+	free(model->pruned);
 	free(model->states);
 }
 
@@ -97,6 +99,26 @@ size_t model_find(const struct model *model, uint64_t tid)
 	while (index > 0 && model->states[index].first_tid > tid)
 		index--;
 	return index;
+}
+
+void model_prune(struct model *model, struct tid_span span)
+{
+	model->pruned = reallocarray(model->pruned, model->pruned_count + 1, sizeof(span));
+	CHECK(model->pruned);
+	model->pruned[model->pruned_count++] = span;
+}
+
+bool model_check_kept(const struct model *model, struct segfs *fs, uint64_t tid)
+{
+	bool may_be_gone = model->squeezed && tid <= info_of(fs).squeezed_tid;
+
+	if (segfs_check_tid(fs, tid, NULL) == 0)
+		return true;
+	for (size_t i = 0; i < model->pruned_count; i++)
+		may_be_gone |= model->pruned[i].first <= tid && tid <= model->pruned[i].last;
+	CHECK(may_be_gone);
+	CHECK_EQ(segfs_getattr(fs, tid, SEGFS_ROOT, 0, NULL), -ERANGE);
+	return false;
 }
 
 struct node *model_edit(struct model *model, unsigned slot)

@@ -53,7 +53,15 @@ struct state {
 
 struct allocation;
 
+struct tid_span {
+	uint64_t first, last;
+};
+
 struct model {
+	/* What has been asked to be pruned. Any other TID must be kept, unless `squeezed`. */
+	struct tid_span *pruned;
+	size_t pruned_count;
+	bool squeezed;
 	struct state *states;
 	size_t count, capacity;
 	struct state draft; /* starts as a copy of the newest state */
@@ -74,6 +82,10 @@ void model_rewind(struct model *model, size_t count);
 struct state *model_newest(const struct model *model);
 /* The index of the newest state whose call had begun by `tid`. */
 size_t model_find(const struct model *model, uint64_t tid);
+
+void model_prune(struct model *model, struct tid_span span);
+/* Whether the filesystem keeps the TID. Fails the test if it must, and does not. */
+bool model_check_kept(const struct model *model, struct segfs *fs, uint64_t tid);
 
 /* Puts a copy of the slot's node, or a zeroed node, into the draft and returns it. */
 struct node *model_edit(struct model *model, unsigned slot);

@@ -21,6 +21,31 @@ static void remount(struct workload *work, struct fixture *f)
 	compare_present(f->fs, &work->model);
 }
 
+/* A reader of the past, in what could be another process. It pins only its TID. */
+struct viewer {
+	struct reader reader;
+	struct segfs_options options;
+	uint64_t reopened;
+};
+
+static void view(struct workload *work, struct fixture *f, struct viewer *viewer, struct rng *rng)
+{
+	struct reader old = viewer->reader;
+
+	if (!old.fs || rng_one_in(rng, 4)) {
+		viewer->options = f->options;
+		viewer->options.pinned_tid = work->viewed = sync_tid(f->fs);
+	} else if (tree_is_readable(old.fs, &work->model, work->viewed)) {
+		return;
+	} else {
+		viewer->reopened++;
+	}
+	viewer->reader = reader_open(f->store, viewer->options);
+	if (old.fs)
+		reader_close(old);
+	compare_tid(viewer->reader.fs, &work->model, work->viewed, work->viewed);
+}
+
 static void step(struct workload *work, struct fixture *f, struct rng *rng)
 {
 	workload_step(work);
@@ -66,24 +91,36 @@ int main(int argc, char **argv)
 		program_arguments(argc, argv, "STEPS", (struct arguments){1, FULL_RUN});
 	struct workload work = {.rng = {args.seed}, .slots = SLOTS, .write_bits = 18};
 	struct rng rng = {rng_next(&work.rng)};
+	bool tight = args.seed % 2 == 0;
+	struct viewer viewer = {0};
 	struct fixture *f;
 
 	program_replay_with(args);
-	/* Nothing is pruned, so the device grows with the run. */
-	f = fixture_new((struct setup){.size = (64 + args.count / 50) * MIB,
+	f = fixture_new((struct setup){.size = (tight ? 40 : 64 + args.count / 50) * MIB,
 	                               .cache_size = SEGFS_CACHE_MIN,
 	                               .codec = (enum segfs_codec)(args.seed % 3)});
 	work.world = &f->world;
 	workload_start(&work, f->fs);
-	for (uint64_t i = 0; i < args.count; i++)
+	/* Odd seeds keep all history. Even ones prune and repack, on a device that is too small. */
+	work.tidiness = tight ? 10 : 0;
+	work.model.squeezed = tight;
+	for (uint64_t i = 0; i < args.count; i++) {
 		step(&work, f, &rng);
+		if (i % 300 == 0)
+			view(&work, f, &viewer, &rng);
+	}
+	reader_close(viewer.reader);
 	remount(&work, f);
 	for (int i = 0; i < 50; i++)
 		compare_past(f->fs, &work.model, &rng);
 	check_is_clean(f->store, f->options);
-	if (args.count >= FULL_RUN)
+	if (args.count >= FULL_RUN && tight)
+		CHECK(work.repacked && viewer.reopened);
+	else if (args.count >= FULL_RUN)
 		check_coverage(&work, f);
-	CHECK_EQ(f->world.reports, 0);
+	/* Pruning for want of space is reported, and so is what a stale reader cannot read. */
+	if (!tight)
+		CHECK_EQ(f->world.reports, 0);
 	printf("seed %" PRIu64 ": %" PRIu64 " steps, %" PRIu64 " refused, %" PRIu64 " segments\n",
 	       args.seed, args.count, work.refusals, info_of(f->fs).segments_used);
 	model_free(&work.model);

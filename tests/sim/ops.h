@@ -53,5 +53,7 @@ void op_release(struct workload *work);
 /* ops_history.c */
 void op_rollback(struct workload *work);
 void op_snapshot(struct workload *work);
+void op_prune(struct workload *work);
+void op_repack(struct workload *work);
 
 #endif

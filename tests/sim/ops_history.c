@@ -1,5 +1,6 @@
 /* Operations on the filesystem's history. */
 #include <string.h>
+#include <sys/param.h>
 
 #include "tests/sim/ops.h"
 
@@ -7,8 +8,11 @@ static const struct state *pick_state(struct workload *work)
 {
 	const struct model *model = &work->model;
 	size_t back = rng_size(&work->rng, 8) - 1;
+	size_t index = back < model->count ? model->count - 1 - back : 0;
 
-	return &model->states[back < model->count ? model->count - 1 - back : 0];
+	while (!model_check_kept(model, work->fs, model->states[index].tid))
+		index++;
+	return &model->states[index];
 }
 
 /* Slots change hands, so the holds go first. That frees only orphans, which no view shows. */
@@ -53,4 +57,57 @@ void op_snapshot(struct workload *work)
 	if (!workload_faulted(work))
 		CHECK_EQ(tid, expected);
 	*snapshot = expected;
+}
+
+static bool is_pinned(const struct workload *work, uint64_t tid, uint64_t pin)
+{
+	for (unsigned name = 0; name < SNAPSHOTS; name++)
+		if (work->model.draft.snapshot[name] == tid)
+			return true;
+	return tid == pin || (work->viewed && tid / 2 == work->viewed / 2);
+}
+
+void op_prune(struct workload *work)
+{
+	struct segfs_prune_options options = {.first = pick_state(work)->tid,
+	                                      .last = pick_state(work)->tid};
+	uint64_t pin = pick_state(work)->tid, newest = tid_of(work->fs);
+	struct segfs_prune_result planned, result;
+	int rc;
+
+	if (options.first > options.last || rng_one_in(&work->rng, 5))
+		options.first = 1;
+	options.last = MIN(options.last, newest - 1);
+	model_prune(&work->model, (struct tid_span){options.first, options.last});
+	CHECK_OK(segfs_pin(work->fs, pin));
+	options.dry_run = true;
+	rc = segfs_prune(work->fs, &options, &planned);
+	options.dry_run = false;
+	if (!rc)
+		rc = segfs_prune(work->fs, &options, &result);
+	segfs_unpin(work->fs, pin);
+	outcome(work, &(struct refusal){0}, rc);
+	if (workload_faulted(work))
+		return;
+	/* A prune that a crash cut short may have left some for this one. */
+	CHECK_LE(result.records, planned.records);
+	CHECK_OK(segfs_check_tid(work->fs, pin, NULL));
+	for (size_t i = 0; i < work->model.count; i++) {
+		uint64_t tid = work->model.states[i].tid;
+
+		if (options.first <= tid && tid <= options.last && !is_pinned(work, tid, pin))
+			CHECK_EQ(segfs_check_tid(work->fs, tid, NULL), -ERANGE);
+	}
+}
+
+void op_repack(struct workload *work)
+{
+	struct segfs_repack_options options = {.all = rng_one_in(&work->rng, 4)};
+	struct segfs_repack_result result;
+
+	options.recompress = rng_one_in(&work->rng, 8);
+	options.codec = (enum segfs_codec)rng_below(&work->rng, 3);
+	options.round_bytes = rng_one_in(&work->rng, 2) ? 1 : 0;
+	outcome(work, &(struct refusal){0}, segfs_repack(work->fs, &options, &result));
+	work->repacked += result.segments_emptied;
 }

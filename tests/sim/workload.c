@@ -135,6 +135,8 @@ static const struct operation {
 	{"release", op_release, 8},
 	{"rollback", op_rollback, 2},
 	{"snapshot", op_snapshot, 3},
+	{"prune", op_prune, 4},
+	{"repack", op_repack, 4},
 };
 
 static void perform(struct workload *work, const struct operation *operation)
@@ -173,7 +175,15 @@ void workload_step(struct workload *work)
 		total += operations[i].weight;
 	for (pick = rng_below(&work->rng, total); pick >= operation->weight; operation++)
 		pick -= operation->weight;
+	if ((operation->run == op_prune || operation->run == op_repack) &&
+	    (!work->tidiness || !rng_one_in(&work->rng, work->tidiness)))
+		return;
 	perform(work, operation);
+}
+
+void workload_repack(struct workload *work)
+{
+	perform(work, &(struct operation){"repack", op_repack, 0});
 }
 
 void workload_checkpoint(struct workload *work)

@@ -12,7 +12,10 @@ struct workload {
 	unsigned slots;      /* how many of the model's it may use */
 	unsigned write_bits; /* a write is at most 2 to this power, and at most 2^18 */
 	const bool *fault;   /* if not NULL: becomes true when the device first fails */
+	unsigned tidiness; /* one in this many of the prunes and repacks drawn is done; 0 is none */
+	uint64_t viewed;   /* a TID that a reader has pinned; or 0 */
 
+	uint64_t repacked; /* segments */
 	struct segfs *fs;
 	struct model model;
 	uint64_t holds[SLOTS];
@@ -32,6 +35,7 @@ void workload_close(struct workload *work);
 
 /* Does one operation and checks its result. Once the device has failed, stop. */
 void workload_step(struct workload *work);
+void workload_repack(struct workload *work);
 void workload_checkpoint(struct workload *work);
 bool workload_faulted(const struct workload *work);
 

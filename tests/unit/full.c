@@ -40,8 +40,13 @@ static uint64_t fill_with_names(struct segfs *fs)
 static void check_survives_filling(struct fixture *f)
 {
 	uint64_t file = make_file(f->fs, ROOT, "file"), promised = info_of(f->fs).free_bytes;
-	uint64_t size = fill_with_data(f->fs, file), tid;
+	struct segfs_config config;
+	uint64_t size, tid;
 
+	segfs_config_get(f->fs, &config);
+	config.retention.strict = true;
+	CHECK_OK(segfs_config_set(f->fs, &config));
+	size = fill_with_data(f->fs, file);
 	CHECK_LE(f->store->size / 2, size);
 	CHECK_LE(promised - promised / 5, size);
 	CHECK_LE(info_of(f->fs).free_bytes, MIB);

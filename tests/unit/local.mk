@@ -18,3 +18,5 @@ tests_segfs_unit_SOURCES += tests/unit/damage.c
 tests_segfs_unit_SOURCES += tests/unit/identify.c
 tests_segfs_unit_SOURCES += tests/unit/repair.c
 tests_segfs_unit_SOURCES += tests/unit/rules.c
+tests_segfs_unit_SOURCES += tests/unit/reclaim.c
+tests_segfs_unit_SOURCES += tests/unit/retention.c

@@ -1,0 +1,121 @@
+/* Finds out which of a victim's records are still needed. */
+#include "segfs/log/walk.h"
+#include "segfs/repack/round.h"
+#include "segfs/segment/checksum.h"
+
+/* 1 if the object has no records left but its masters. */
+static int is_gone(struct tidy *tidy, uint64_t object)
+{
+	struct index *index = &tidy->engine->index;
+	struct pins *pins = &tidy->op.pins;
+	struct entry entry;
+	int rc;
+
+	if (object_counter(object) < FIRST_USER_COUNTER)
+		return 0;
+	/* Records move from the live tree to the other, so that is the order to look in. */
+	PERSIST(rc, index_get(index, pins, SEGFS_NOW, object, KEY_INODE, &entry));
+	if (rc == -ENOENT)
+		PERSIST(rc, index_step(index, pins, SEGFS_NOW, object, 0, KEY_SAVE, &entry));
+	if (rc == -ENOENT)
+		PERSIST(rc, index_next_dead(index, pins, object, 0, KEY_INODE, &entry));
+	if (rc == -ENOENT)
+		return 1;
+	return rc < 0 ? rc : 0;
+}
+
+static int judge(struct round *round, const struct segment *victim, struct item *item)
+{
+	const struct round_options *options = round->options;
+	const struct record *record = &item->record;
+	struct tidy *tidy = round->tidy;
+	int gone = record_is_master(record) ? is_gone(tidy, record->object)
+	                                    : gaps_hide(&tidy->engine->gaps, record);
+	int64_t slack = gone ? 0 : shadow_find(tidy, &tidy->engine->gaps, record, &round->shadow);
+
+	if (gone < 0 || slack < 0)
+		return gone < 0 ? gone : (int)slack;
+	item->drop = gone;
+	item->thin = slack > 0;
+	if (record->deleted && options->streams > STREAM_HISTORY)
+		item->stream = STREAM_HISTORY;
+	else if (victim->kind == SEGMENT_PACKED && options->streams > STREAM_LASTING)
+		item->stream = STREAM_LASTING;
+	if (gone)
+		return 0;
+	round->bytes += record_cost(record) + (record->deleted ? sizeof(struct disk_deletion) : 0);
+	if (options->recompress && record->type == RECORD_EXTENT)
+		round->bytes += excess(record->span + record->span / 512, record->data_length);
+	/* Zeros compress to less than 1/128; what does not compress at all is kept as it is. */
+	else if (record->codec == SEGFS_CODEC_NONE && slack)
+		round->bytes -= excess((uint64_t)slack, record->span / 32);
+	return 0;
+}
+
+/* Adds the record's cost to *found, if the index has it. */
+static int consider(struct round *round, const struct segment *victim, const struct record *record,
+                    uint64_t *found)
+{
+	struct tidy *tidy = round->tidy;
+	struct item item = {0};
+	struct entry entry;
+	struct key first;
+	int rc;
+
+	PERSIST(rc, index_find(&tidy->engine->index, &tidy->op.pins, record->object, record->key,
+	                       record->create, &entry));
+	if (rc || entry.record.serial != record->serial || entry.record.index != record->index)
+		return rc == -ENOENT ? 0 : rc;
+	item.record = entry.record;
+	/* A repair marks a lost extent in the table alone. */
+	item.record.flags |= record->flags & RECORD_LOST;
+	first = page_key(entry.leaf, 0);
+	if (!map_add(&round->leaves, checksum(&first, sizeof(first), 0) | 1))
+		return -ENOMEM;
+	*found += record_is_master(record) ? 0 : record_cost(&item.record);
+	rc = judge(round, victim, &item);
+	return rc ? rc : vec_push(&round->items, item);
+}
+
+/* Without the lock. 1 if there was another batch. */
+static int read_batch(struct walk *walk, record_list *records)
+{
+	int rc = walk_next(walk);
+
+	records->count = 0;
+	for (uint32_t i = walk->first; rc > 0 && i < walk->end; i++) {
+		struct record record;
+
+		if (walk_record(walk, i, &record) && record_is_indexed(&record) &&
+		    vec_push(records, record))
+			rc = -ENOMEM;
+	}
+	return rc;
+}
+
+int round_collect(struct round *round, const struct segment *victim)
+{
+	struct engine *engine = round->tidy->engine;
+	record_list records = {0};
+	uint64_t found = 0;
+	struct walk walk;
+	int rc = walk_open(&walk, &engine->vol, victim, true);
+
+	while (!rc) {
+		pthread_mutex_unlock(&engine->lock);
+		rc = read_batch(&walk, &records);
+		pthread_mutex_lock(&engine->lock);
+		if (rc <= 0)
+			break;
+		rc = 0;
+		for (size_t i = 0; !rc && i < records.count; i++) {
+			rc = consider(round, victim, &records.at[i], &found);
+			if (!rc)
+				rc = tidy_step(round->tidy);
+		}
+	}
+	walk_close(&walk);
+	vec_free(&records);
+	/* The index's own count shows whether it has a record here that the segment has lost. */
+	return rc || found == victim->live_bytes + victim->history_bytes ? rc : -EIO;
+}

@@ -1,0 +1,210 @@
+#include "segfs/repack/round.h"
+
+#include <inttypes.h>
+
+#include "segfs/base/env.h"
+#include "segfs/index/checkpoint.h"
+
+/* Bounds the memory of a round, unless one segment has more. */
+#define ITEMS_MAX 300000
+#define VICTIMS_MAX 256
+#define LOG_ROOM_MIN (256 * KIB)
+
+/* How many free segments the round can have, and still leave room for its checkpoint. */
+static uint64_t allowance(const struct round *round)
+{
+	struct engine *engine = round->tidy->engine;
+	const struct index *index = &engine->index;
+	uint64_t size = engine->vol.identity.segment_size;
+	uint64_t vacant = excess(engine->vol.identity.slots, volume_usage(&engine->vol).segments);
+	uint64_t nodes = index->cache.dirty_bytes +
+	                 min64(round->leaves.count * NODE_SIZE, index->cache.stored_bytes);
+	uint64_t others = nodes / size + 1 + (log_room(&engine->log) < LOG_ROOM_MIN);
+
+	return min64(excess(vacant, others), round->options->segments);
+}
+
+static bool fits(const struct round *round, uint64_t bytes)
+{
+	const struct cleaner *cleaner = round->tidy->cleaner;
+
+	return bytes <=
+	       pack_room(cleaner) + allowance(round) * pack_capacity(&cleaner->engine->vol);
+}
+
+/* Adds the victim, unless it is damaged or too much. */
+static int take(struct round *round, const struct segment *victim)
+{
+	struct tidy *tidy = round->tidy;
+	uint64_t bytes = round->bytes;
+	size_t items = round->items.count;
+	int rc = round_collect(round, victim);
+
+	if (!rc && fits(round, round->bytes))
+		return vec_push(&round->victims, *victim);
+	round->items.count = items;
+	round->bytes = bytes;
+	if (rc != -EIO)
+		return rc ? rc : -ENOSPC;
+	env_report(&tidy->engine->vol.env,
+	           "segment %" PRIu64
+	           " is damaged, and cannot be repacked; run segfs fsck --repair",
+	           victim->serial);
+	return map_add(&tidy->cleaner->stuck, victim->serial) ? 0 : -ENOMEM;
+}
+
+static int gather(struct round *round, const victim_list *victims)
+{
+	unsigned misfits = 0;
+
+	for (size_t i = 0; i < victims->count && round->victims.count < VICTIMS_MAX && misfits < 2;
+	     i++) {
+		const struct victim *victim = &victims->at[i];
+		struct segment segment;
+		int rc;
+
+		if (round->victims.count &&
+		    (round->bytes >= round->options->bytes ||
+		     round->items.count + victim->segment.records > ITEMS_MAX))
+			break;
+		if (!fits(round, round->bytes + victim->keep) ||
+		    map_find(&round->tidy->cleaner->stuck, victim->segment.serial) ||
+		    !volume_get(&round->tidy->engine->vol, victim->segment.serial, &segment))
+			continue;
+		rc = take(round, &segment);
+		if (rc && rc != -ENOSPC)
+			return rc;
+		misfits += rc == -ENOSPC;
+	}
+	return 0;
+}
+
+static int by_leaf(const void *left, const void *right)
+{
+	const struct item *a = left, *b = right;
+	const struct key first = entry_key(&a->record), second = entry_key(&b->record);
+
+	return !a->record.deleted != !b->record.deleted ? !a->record.deleted - !b->record.deleted
+	                                                : key_compare(&first, &second);
+}
+
+/* Only a moved master can have left the index meanwhile, by moving again. */
+static int switch_item(struct tidy *tidy, const struct item *item)
+{
+	struct index *index = &tidy->engine->index;
+	struct pins *pins = &tidy->op.pins;
+	int rc;
+
+	PERSIST(rc, item->drop ? index_forget(index, pins, &item->record)
+	                       : index_relocate(index, pins, &item->record, &item->copy));
+	return rc == -ENOENT && record_is_master(&item->record) ? 0 : rc;
+}
+
+static void adopt(struct round *round)
+{
+	struct engine *engine = round->tidy->engine;
+	struct index *index = &engine->index;
+
+	for (size_t i = 0; i < round->packer.written.count; i++) {
+		const struct position *end = &round->packer.written.at[i].at;
+
+		volume_extend(&engine->vol, end->serial, end->append, end->records, true);
+		volume_set_moving(&engine->vol, end->serial, false);
+	}
+	for (size_t i = 0; i < round->victims.count; i++) {
+		const struct segment *victim = &round->victims.at[i];
+
+		volume_set_moving(&engine->vol, victim->serial, true);
+		map_remove(&round->tidy->cleaner->slack, victim->serial);
+		if (victim->kind == SEGMENT_LOG)
+			index->intact = max64(index->intact, victim->serial + 1);
+	}
+	index->round = volume_new_round(&engine->vol);
+}
+
+/* Half of this must never reach a checkpoint, so it cannot stop, and failing is final. */
+static int switch_over(struct round *round)
+{
+	struct tidy *tidy = round->tidy;
+	struct engine *engine = tidy->engine;
+	int rc = 0;
+
+	pthread_mutex_unlock(&engine->lock);
+	vec_sort(&round->items, by_leaf);
+	pthread_mutex_lock(&engine->lock);
+	index_freeze(&engine->index, true);
+	for (size_t i = 0; !rc && i < round->items.count; i++) {
+		rc = switch_item(tidy, &round->items.at[i]);
+		tidy_step(tidy);
+	}
+	if (rc)
+		rc = volume_fail(&engine->vol, rc, "cannot update the index after repacking");
+	else
+		adopt(round);
+	index_freeze(&engine->index, false);
+	return rc;
+}
+
+static int execute(struct round *round, struct segfs_repack_result *result)
+{
+	struct engine *engine = round->tidy->engine;
+	uint64_t needed =
+		round->bytes ? round->bytes / pack_capacity(&engine->vol) + round->options->streams
+			     : 0;
+	struct segfs_repack_result done = *result;
+	int rc;
+
+	engine->borrowed = engine->promised = min64(needed, allowance(round));
+	round->packer = (struct packer){
+		.cleaner = round->tidy->cleaner, .vol = &engine->vol, .tid = engine->log.head.tid};
+	rc = round_copy(round, &done);
+	engine->borrowed -= engine->promised;
+	engine->promised = 0;
+	if (!rc)
+		rc = switch_over(round);
+	done.segments_filled += round->packer.allocated;
+	done.segments_emptied += round->victims.count;
+	pack_end(&round->packer, !rc);
+	if (!rc)
+		rc = index_checkpoint(&engine->index);
+	engine->borrowed = 0;
+	if (!rc)
+		*result = done;
+	return rc;
+}
+
+static int attempt(struct tidy *tidy, const victim_list *victims,
+                   const struct round_options *options, struct segfs_repack_result *result)
+{
+	struct round round = {.tidy = tidy, .options = options};
+	int rc = gather(&round, victims);
+
+	if (!rc && round.victims.count)
+		rc = execute(&round, result);
+	if (!rc)
+		rc = (int)round.victims.count;
+	vec_free(&round.items);
+	vec_free(&round.victims);
+	map_free(&round.leaves);
+	window_free(&round.shadow.window);
+	return rc;
+}
+
+int round_run(struct tidy *tidy, const victim_list *victims, const struct round_options *options,
+              struct segfs_repack_result *result)
+{
+	struct engine *engine = tidy->engine;
+	/* The victims must be on the device, and the last round must have had its checkpoint. */
+	int rc = engine->index.round == engine->vol.hint.round ? log_sync(&engine->log)
+	                                                       : index_checkpoint(&engine->index);
+
+	/* Whoever has no checkpoint finds the end of the log by its last commit. */
+	if (!rc && engine->log.head.records == 1)
+		rc = log_confirm(&engine->log, true);
+	if (rc)
+		return rc;
+	do
+		rc = attempt(tidy, victims, options, result);
+	while (rc == -EAGAIN);
+	return rc;
+}

@@ -1,0 +1,54 @@
+/*
+ * One round of repacking.
+ *
+ * 1. collect.c lists the victims' records that the index still has.
+ * 2. copy.c sorts them and writes them to packed segments, which are flushed.
+ * 3. The index is pointed at the copies. No checkpoint can be taken meanwhile.
+ * 4. A checkpoint makes it all count at once, and then the victims are freed.
+ *
+ * Nothing goes through the log, so others write all the while, and a crash before the
+ * checkpoint leaves things as they were.
+ */
+#ifndef SEGFS_REPACK_ROUND_H
+#define SEGFS_REPACK_ROUND_H
+
+#include "segfs/repack/pack.h"
+#include "segfs/repack/shadow.h"
+#include "segfs/repack/victims.h"
+
+struct item {
+	struct record record, copy;
+	uint8_t stream; /* enum stream_name */
+	bool drop;      /* it is not copied, and leaves the index */
+	bool thin;      /* it has hidden bytes to lose */
+};
+
+struct round_options {
+	uint64_t segments; /* how many free ones it may take, if there are so many */
+	uint64_t bytes;    /* it takes no more victims once it has this much to copy */
+	unsigned streams;  /* how many of them to use */
+	bool recompress;
+	enum segfs_codec codec;
+};
+
+struct round {
+	struct tidy *tidy;
+	const struct round_options *options;
+	VEC(struct item) items;
+	VEC(struct segment) victims;
+	uint64_t bytes;    /* at most what the copies take */
+	struct map leaves; /* a set: those of the index that will change */
+	struct shadow shadow;
+	struct packer packer;
+};
+
+/* Repacks as many of the victims as fit, from the first on. Gives how many. */
+int round_run(struct tidy *tidy, const victim_list *victims, const struct round_options *options,
+              struct segfs_repack_result *result);
+
+/* Adds a victim's records. -EIO, having added some, if any cannot be found or looked up. */
+int round_collect(struct round *round, const struct segment *victim);
+/* Sets each item's copy. -EAGAIN if a victim could not be read, and has been marked as stuck. */
+int round_copy(struct round *round, struct segfs_repack_result *result);
+
+#endif
