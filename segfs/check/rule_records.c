@@ -67,6 +67,9 @@ static int judge(struct checker *checker, const struct inode *inode, const struc
 	}
 	rc = entry->record.type == RECORD_ENTRY ? leads_somewhere(checker, entry) : 1;
 	if (!rc && !named_name(entry, &name)) {
+		if (entry->record.span != ino && entry->record.span != SEGFS_ROOT)
+			checker_found(checker, entry->record.span,
+			              "nothing is left of it but a name");
 		checker->last.ino = 0;
 		checker_found(checker, ino, "its entry '%.*s' leads nowhere%s", (int)name.length,
 		              name.bytes, checker->mending ? ", and is dropped" : "");

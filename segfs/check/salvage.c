@@ -189,7 +189,7 @@ static int make_whole(struct salvage *salvage)
 	int rc = restore_settings(salvage);
 
 	if (!rc)
-		rc = rollback_finish(&checker->op);
+		rc = rollback_finish(&checker->op, true);
 	for (size_t i = 0; i < salvage->doubts.count; i++)
 		checker->records_lost |= doubt_is_real(salvage, &salvage->doubts.at[i]);
 	if (!rc)

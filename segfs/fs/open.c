@@ -43,7 +43,7 @@ static int recover(struct engine *engine, const struct loaded *loaded)
 	if (!rc)
 		PERSIST(rc, settings_load(&op));
 	/* If it cannot be finished, the state before it can still be read. */
-	if (!rc && !engine->read_only && rollback_finish(&op))
+	if (!rc && !engine->read_only && rollback_finish(&op, false))
 		return op_leave(&op, 0);
 	if (!rc && !engine->read_only)
 		rc = sweep_orphans(&op);

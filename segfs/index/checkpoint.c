@@ -11,7 +11,7 @@ struct checkpoint {
 	struct manifest manifest;
 	segment_list segments;
 	stamp_list stamps;
-	uint64_t changes, log_bytes, round, intact;
+	uint64_t changes, log_bytes, round, intact, whole_tid;
 };
 
 int index_load(struct index *index, const struct hint *hint, struct position *position)
@@ -142,9 +142,9 @@ static int update_headers(struct volume *vol, const struct checkpoint *cp)
 			next++;
 		if (kind_has_records(segment->kind) &&
 		    (segment->moving || (segment->stale && !segment->retired)))
-			rc = volume_update_header(
-				vol, segment, cp->manifest.position.tid, cp->round,
-				next > first ? &stamps->at[first] : NULL, next - first);
+			rc = volume_update_header(vol, segment, cp->whole_tid, cp->round,
+			                          next > first ? &stamps->at[first] : NULL,
+			                          next - first);
 	}
 	return rc;
 }
@@ -208,6 +208,7 @@ static int checkpoint(struct index *index)
 
 	/* The lock is held until spill() has copied the nodes, so all of this is one moment. */
 	log_mark(index->log, &cp.manifest.position);
+	cp.whole_tid = log_whole_tid(index->log, &cp.manifest.position);
 	cp.log_bytes = index->log->total_bytes + index->log->sealed_bytes;
 	index->stamps = (stamp_list){0};
 	rc = volume_list(index->vol, true, &cp.segments);

@@ -156,8 +156,7 @@ int index_apply(struct index *index, const struct txn *txn);
  * makes it last. -ENOENT if the index no longer has the record where it lay.
  */
 
-/* Points the entry at a copy, and queues for the copy any stamp that it lacks. A moved master's
- * original follows it. */
+/* Points the entry at a copy, and queues for the copy any stamp that it lacks. */
 int index_relocate(struct index *index, struct pins *pins, const struct record *old,
                    const struct record *copy);
 /* Removes a dead record, or a master. */

@@ -39,14 +39,10 @@ static void queue_stamp(struct index *index, const struct record *record)
 int index_relocate(struct index *index, struct pins *pins, const struct record *old,
                    const struct record *copy)
 {
-	struct entry entry, original = {0};
 	struct record moved = *copy;
-	int rc = old->key == KEY_MOVED_MASTER
-	                 ? index_get(index, pins, SEGFS_NOW, old->object, KEY_MASTER, &original)
-	                 : 0;
+	struct entry entry;
+	int rc = find(index, pins, old, &entry);
 
-	if (!rc || rc == -ENOENT)
-		rc = find(index, pins, old, &entry);
 	if (rc)
 		return rc;
 	moved.deleted = entry.record.deleted;
@@ -61,11 +57,7 @@ int index_relocate(struct index *index, struct pins *pins, const struct record *
 	volume_account(index->vol, &moved, 1);
 	if (moved.deleted != copy->deleted || moved.type != copy->type || moved.span != copy->span)
 		queue_stamp(index, &moved);
-	if (original.record.type != RECORD_FORWARD)
-		return 0;
-	original.record.span = moved.span;
-	queue_stamp(index, &original.record);
-	return rewrite(index, &original.record, &original);
+	return 0;
 }
 
 int index_forget(struct index *index, struct pins *pins, const struct record *record)

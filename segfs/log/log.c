@@ -262,10 +262,11 @@ int log_sync(struct log *log)
 /* One bad block can take both a commit and its confirmation, so the header tells too. */
 static int vouch_in_header(struct log *log, struct position durable)
 {
+	uint64_t tid = log_whole_tid(log, &durable);
 	int rc;
 
 	pthread_mutex_unlock(log->lock);
-	rc = volume_vouch(log->vol, durable.serial, durable.tid);
+	rc = volume_vouch(log->vol, durable.serial, tid);
 	pthread_mutex_lock(log->lock);
 	return rc;
 }

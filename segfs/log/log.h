@@ -28,6 +28,7 @@ struct log {
 
 	struct position written, flushed;
 	uint64_t changed, confirmed; /* the last commit with transactions; the last confirmed */
+	uint64_t spanning;           /* the newest TID whose transaction takes several commits */
 	uint64_t total_records, total_bytes;     /* written since opening */
 	uint64_t flushed_records, flushed_bytes; /* the part of that which is durable */
 	bool writing, flushing, switching;
@@ -72,6 +73,12 @@ int log_confirm(struct log *log, bool always);
 static inline bool log_is_settled(const struct log *log)
 {
 	return log->confirmed >= log->changed;
+}
+
+/* The newest TID that has no commit after `at`, and so is durable if `at` is. */
+static inline uint64_t log_whole_tid(const struct log *log, const struct position *at)
+{
+	return at->tid == log->spanning ? at->tid - 1 : at->tid;
 }
 
 #endif

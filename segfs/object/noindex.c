@@ -145,17 +145,12 @@ static int read_covered(struct noindex *noindex, const struct coverage *coverage
 	return rc == DAMAGED ? -EIO : 0;
 }
 
-static int read_id(struct noindex *noindex, uint32_t id)
+static int read_carriers(struct noindex *noindex, uint32_t id)
 {
-	return read_covered(noindex, &(struct coverage){1, {{id, id}}}, false);
-}
-
-static int read_home(struct noindex *noindex, uint32_t home)
-{
-	int rc = read_id(noindex, home);
+	int rc = read_covered(noindex, &(struct coverage){1, {{id, id}}}, false);
 
 	for (size_t i = 0; !rc && i < noindex->packed.count; i++) {
-		if (coverage_has(&noindex->packed.at[i].carried, home))
+		if (coverage_has(&noindex->packed.at[i].carried, id))
 			rc = read_segment(noindex, noindex->packed.at[i].segment);
 		if (rc > 0)
 			rc = rc == DAMAGED ? -EIO : 0;
@@ -168,7 +163,7 @@ static int find_master(struct noindex *noindex, uint64_t object, struct record *
 {
 	const struct map_cell *home, *moved;
 	uint64_t forward;
-	int rc = read_home(noindex, object_home(object));
+	int rc = read_carriers(noindex, object_home(object));
 
 	*master = (struct record){.object = object, .key = KEY_MASTER};
 	home = map_find(&noindex->homes, object);
@@ -176,7 +171,7 @@ static int find_master(struct noindex *noindex, uint64_t object, struct record *
 		return rc;
 	forward = home->number;
 	if (forward && forward < LOGICAL_ID_LIMIT)
-		rc = read_id(noindex, (uint32_t)forward);
+		rc = read_carriers(noindex, (uint32_t)forward);
 	moved = map_find(&noindex->masters, object);
 	if (moved && moved->pointer)
 		*master = *(const struct record *)moved->pointer;

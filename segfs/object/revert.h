@@ -17,7 +17,8 @@ struct patch {
 struct revert {
 	struct op *op;
 	uint64_t target;
-	bool dry; /* changes nothing, and adds to `cost` */
+	bool dry;     /* changes nothing, and adds to `cost` */
+	bool lenient; /* passes over what is damaged */
 	uint64_t cost;
 
 	struct window then, now;

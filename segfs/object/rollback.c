@@ -22,7 +22,8 @@ static int run(struct revert *revert)
 
 		if (record.type >= RECORD_SHARED)
 			continue;
-		if (record.type == RECORD_LOSS && record.deleted && record.create <= revert->target)
+		if (record.type == RECORD_LOSS && record.deleted &&
+		    record.create <= revert->target && revert->dry)
 			return -EIO;
 		/* What has to be copied is dead, and is counted when the dead come up. */
 		if (revert->dry && changes.tree == TREE_LIVE && !content) {
@@ -36,7 +37,7 @@ static int run(struct revert *revert)
 		tree = changes.tree;
 		rc = content ? revert_window(revert, object, key, tree == TREE_HISTORY)
 		             : revert_key(revert, object, key);
-		if (rc)
+		if (rc && (rc != -EIO || !revert->lenient || op->engine->vol.failed))
 			return rc;
 	}
 	return rc == -ENOENT ? 0 : rc;
@@ -55,7 +56,7 @@ static int declare(struct op *op, uint64_t target)
 	if (!rc)
 		rc = change_commit(op, PURPOSE_GROW);
 	if (!rc)
-		op->engine->pending = op->engine->txn.tid;
+		op->engine->pending = op->engine->log.spanning = op->engine->txn.tid;
 	return rc;
 }
 
@@ -74,9 +75,9 @@ static int conclude(struct op *op, const struct record *intent)
 	return rc;
 }
 
-int rollback_finish(struct op *op)
+int rollback_finish(struct op *op, bool lenient)
 {
-	struct revert revert = {.op = op};
+	struct revert revert = {.op = op, .lenient = lenient};
 	struct record intent = {0};
 	struct entry entry;
 	int rc;
@@ -84,6 +85,7 @@ int rollback_finish(struct op *op)
 	if (!op->engine->pending)
 		return 0;
 	op_claim_all(op);
+	op->engine->log.spanning = op->engine->pending;
 	PERSIST(rc, op_get(op, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry));
 	if (!rc) {
 		intent = entry.record;
@@ -121,7 +123,7 @@ int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost)
 		PERSIST(rc, declare(op, target));
 	*tid = engine->pending;
 	if (!rc)
-		rc = rollback_finish(op);
+		rc = rollback_finish(op, false);
 	if (!rc)
 		sweep_orphans(op);
 	return rc;

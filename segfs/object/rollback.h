@@ -18,7 +18,7 @@
  */
 int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost);
 
-/* Finishes the one that a crash interrupted, if any. */
-int rollback_finish(struct op *op);
+/* Finishes the one that a crash interrupted, if any. A repair is `lenient`, and mends the rest. */
+int rollback_finish(struct op *op, bool lenient);
 
 #endif

@@ -22,7 +22,6 @@ enum stream_name {
 /* A packed segment that is being filled. A mount starts with none. */
 struct stream {
 	struct position at; /* serial 0 if there is none */
-	uint32_t id;
 	struct coverage carried;
 };
 

@@ -76,8 +76,8 @@ static int renew(struct packer *packer, int s)
 	pthread_mutex_lock(&engine->lock);
 	engine->promised--;
 	pthread_mutex_unlock(&engine->lock);
-	packer->cleaner->streams[s] = (struct stream){
-		.at = {segment.serial, segment.append, segment.records}, .id = segment.id};
+	packer->cleaner->streams[s] =
+		(struct stream){.at = {segment.serial, segment.append, segment.records}};
 	return 0;
 }
 
@@ -109,14 +109,15 @@ int pack_put(struct packer *packer, enum stream_name name, struct record *record
 	stream = &packer->cleaner->streams[s];
 	if (!packer->batches[s])
 		packer->batches[s] = batch_new(&stream->at);
-	if (record->key == KEY_MOVED_MASTER)
-		put.record.span = stream->id;
 	rc = packer->batches[s] ? batch_add(packer->batches[s], &txn) : -ENOMEM;
 	if (rc)
 		return rc;
 	*record = put.record;
 	packer->touched[s] = true;
 	coverage_add(&stream->carried, object_home(record->object));
+	/* So its original still forwards to where it is. */
+	if (record->key == KEY_MOVED_MASTER)
+		coverage_add(&stream->carried, (uint32_t)(record->span % LOGICAL_ID_LIMIT));
 	if (batch_size(packer->batches[s]) < BATCH_BYTES &&
 	    packer->batches[s]->records.count < BATCH_RECORDS)
 		return 0;

@@ -71,7 +71,7 @@ def array(codes, raw, at, count):
 Header = layout(
     "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64sQ56x2I504x3252s4xQ",
     "magic version kind flags shift checksum_id compatible incompatible uuid device_uuid serial "
-    "generation slot slots device devices committed first_tid last_tid append records id_count "
+    "generation slot slots device devices committed first_tid last_tid append records carried "
     "deletion_count floor hint hint_serial hint_pointer label seed id piece deletions sum")
 Record = layout("Record", "4Q3I4B",
                 "object key create span offset length sum type flags codec checksum_id",
@@ -87,8 +87,9 @@ Position = layout("Position", "Q2I3Q", "serial append records sequence sum tid")
 Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q156s28s",
                     "magic sequence position next_object next_serial next_id next_slot segments "
                     "inodes master_bytes node_bytes roots chunk")
-Listed = layout("Listed", "5Q5I2B",
-                "serial first_tid last_tid live history slot id piece append records kind sealed")
+Listed = layout("Listed", "5Q5I4BQ",
+                "serial first_tid last_tid live history slot id piece append records kind sealed "
+                "retired moving masters")
 Segment = collections.namedtuple("Segment", "slot kind id header")
 BEGINNING = Position(1, 8192, 1, 0, 0, 0)
 
@@ -250,7 +251,7 @@ class Volume:
         while len(listed) < checkpoint.segments:
             raw = self.blob(pointer)
             pointer, count = struct.unpack_from("<28sI", raw)
-            listed += [Listed.parse(raw, 32 + 64 * i) for i in range(count)]
+            listed += [Listed.parse(raw, 32 + 72 * i) for i in range(count)]
         return listed
 
     def items(self, child):

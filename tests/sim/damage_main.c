@@ -93,6 +93,9 @@ static void original_make(struct original *original, uint64_t number)
 			workload_resume(work, f->fs);
 		}
 	}
+	/* Only a later commit confirms one. */
+	while (model_newest(&work->model)->tid == work->durable_tid)
+		workload_step(work);
 	original->confirmed_tid = work->durable_tid;
 	original->tid = sync_tid(f->fs);
 	if (original->ending == KILLED_IDLE)
@@ -180,15 +183,18 @@ static void strike(struct trial *trial)
 	note_harm(trial, offset, length);
 }
 
-/* With neither its header nor its last commit record, a log looks as if it had been torn. */
+/* Without its header, the last segment needs its label and last commit record, or looks torn. */
 static void spare_one_witness(struct trial *trial)
 {
 	const uint8_t *whole = trial->original->f->store->bytes;
 	struct site last = atlas_find(&trial->original->atlas, SITE_RECORD, 0, RECORD_COMMIT);
 	uint64_t header = round_down(last.offset, MIB);
+	uint64_t label = header + record_offset(MIB, 0);
 
-	if (memcmp(trial->store->bytes + header, whole + header, DATA_START) != 0)
-		memcpy(trial->store->bytes + last.offset, whole + last.offset, last.length);
+	if (memcmp(trial->store->bytes + header, whole + header, DATA_START) == 0)
+		return;
+	memcpy(trial->store->bytes + last.offset, whole + last.offset, last.length);
+	memcpy(trial->store->bytes + label, whole + label, RECORD_SIZE);
 }
 
 static bool has(const inode_list *list, uint64_t ino)
