@@ -267,7 +267,8 @@ enum {
 	SEGFS_SET_SIZE = 1 << 3, /* also sets mtime to now, unless SEGFS_SET_MTIME */
 	SEGFS_SET_ATIME = 1 << 4,
 	SEGFS_SET_MTIME = 1 << 5,
-	SEGFS_SET_CTIME = 1 << 6, /* without it ctime becomes now */
+	SEGFS_SET_CTIME = 1 << 6,      /* without it ctime becomes now */
+	SEGFS_SET_KEEP_TIMES = 1 << 7, /* no time becomes now; as SEGFS_WRITE_KEEP_TIMES */
 };
 
 /* Sets the fields of `values` that `mask` names. `st` may be NULL. */
@@ -343,7 +344,8 @@ ssize_t segfs_write(struct segfs *fs, uint64_t ino, const void *buf, size_t len,
 
 enum {
 	SEGFS_ALLOCATE_KEEP_SIZE = 1 << 0,
-	SEGFS_ALLOCATE_PUNCH = 1 << 1, /* makes the range a hole */
+	SEGFS_ALLOCATE_PUNCH = 1 << 1,      /* makes the range a hole */
+	SEGFS_ALLOCATE_KEEP_TIMES = 1 << 2, /* as SEGFS_WRITE_KEEP_TIMES */
 };
 
 /*

@@ -7,15 +7,25 @@
 
 #include "segfs/base/util.h"
 
-uint64_t env_clock(const struct segfs_env *env)
+static uint64_t read_clock(const struct segfs_env *env, clockid_t clock)
 {
 	struct timespec now;
 
 	if (env->clock)
 		return env->clock(env->context);
-	if (clock_gettime(CLOCK_REALTIME, &now) || now.tv_sec < 0)
+	if (clock_gettime(clock, &now) || now.tv_sec < 0)
 		return 0;
 	return (uint64_t)now.tv_sec * NSEC_PER_SEC + (uint64_t)now.tv_nsec;
+}
+
+uint64_t env_clock(const struct segfs_env *env)
+{
+	return read_clock(env, CLOCK_REALTIME);
+}
+
+uint64_t env_file_clock(const struct segfs_env *env)
+{
+	return read_clock(env, CLOCK_REALTIME_COARSE);
 }
 
 int env_random(const struct segfs_env *env, void *buf, size_t len)

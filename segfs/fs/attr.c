@@ -30,15 +30,19 @@ static void assign(const struct op *op, unsigned mask, const struct segfs_stat *
 		st->uid = values->uid;
 	if (mask & SEGFS_SET_GID)
 		st->gid = values->gid;
-	if (mask & SEGFS_SET_SIZE) {
+	if (mask & SEGFS_SET_SIZE)
 		st->size = values->size;
-		st->mtime = op->now;
+	if (!(mask & SEGFS_SET_KEEP_TIMES)) {
+		st->ctime = op->now;
+		if (mask & SEGFS_SET_SIZE)
+			st->mtime = op->now;
 	}
 	if (mask & SEGFS_SET_ATIME)
 		st->atime = values->atime;
 	if (mask & SEGFS_SET_MTIME)
 		st->mtime = values->mtime;
-	st->ctime = mask & SEGFS_SET_CTIME ? values->ctime : op->now;
+	if (mask & SEGFS_SET_CTIME)
+		st->ctime = values->ctime;
 }
 
 static int setattr(struct op *op, struct cut *cut, struct inode *inode, uint64_t ino, unsigned mask,
@@ -112,7 +116,8 @@ static int allocate(struct op *op, struct cut *cut, uint64_t ino, uint64_t from,
 		return rc;
 	if (grows)
 		inode.st.size = to;
-	touch(op, &inode);
+	if (!(flags & SEGFS_ALLOCATE_KEEP_TIMES))
+		touch(op, &inode);
 	return call_commit(op, &inode, true, grows ? PURPOSE_GROW : PURPOSE_DELETE);
 }
 

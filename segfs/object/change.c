@@ -34,12 +34,13 @@ int change_begin(struct op *op)
 		return -EROFS;
 	if (engine->log.head.tid + 1 >= TID_LIMIT)
 		return -EOVERFLOW;
-	clock = env_clock(&engine->vol.env);
+	clock = env_file_clock(&engine->vol.env);
 	op->now = (struct segfs_time){(int64_t)(clock / NSEC_PER_SEC),
 	                              (uint32_t)(clock % NSEC_PER_SEC)};
 	op->unswept = 0;
 	for (size_t i = 0; i < OP_PAYLOADS; i++)
 		payload_free(&op->payloads[i]);
+	clock = env_clock(&engine->vol.env);
 	txn_reset(&engine->txn,
 	          engine->pending ? engine->pending
 	                          : max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));

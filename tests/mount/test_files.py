@@ -236,6 +236,7 @@ class Attributes(Mounted):
         changes = [
             (self.file, lambda: self.file.write_text("new"), True),
             (self.file, lambda: os.truncate(self.file, 1), True),
+            (self.file, lambda: self.command("fallocate", "-p", "-l1", self.file), True),
             (self.file, lambda: os.utime(self.file), True),
             (self.file, lambda: self.file.chmod(0o600), False),
             (self.file, lambda: os.setxattr(self.file, "user.a", b""), False),
@@ -254,6 +255,30 @@ class Attributes(Mounted):
             self.remount()
             self.assertEqual(path.stat().st_mtime_ns, after.st_mtime_ns)
             self.assertEqual(path.stat().st_ctime_ns, after.st_ctime_ns)
+
+    def test_later_write_is_not_older_than_a_new_file(self):
+        """The kernel stamps the one and the daemon the other, and make(1) compares them."""
+        for i in range(100):
+            (self.mnt / str(i)).touch()
+            self.file.write_text("later")
+            self.assertGreaterEqual(self.file.stat().st_mtime_ns,
+                                    (self.mnt / str(i)).stat().st_mtime_ns)
+
+    def test_times_do_not_move_with_a_remount(self):
+        def times():
+            return {path: (path.stat().st_mtime_ns, path.stat().st_ctime_ns)
+                    for path in self.mnt.iterdir()}
+
+        self.file.write_text("same")
+        time.sleep(0.02)  # the kernel's clock ticks coarsely
+        os.truncate(self.file, 4)
+        for i in range(200):
+            with self.opened(self.mnt / str(i), CREATE) as fd:
+                os.write(fd, b"data")
+                fallocate(fd, PUNCH_HOLE | KEEP_SIZE, 0, 1)
+        cached = times()
+        self.remount()
+        self.assertEqual(times(), cached)
 
     def test_extended_attributes(self):
         values = {"user.empty": b"", "user.big": noise(64 * KIB), "user." + "n" * 250: b"\0\xff"}

@@ -178,6 +178,7 @@ void op_fallocate(fuse_req_t req, fuse_ino_t node, int mode, off_t offset, off_t
 	(void)file;
 	flags |= mode & FALLOC_FL_KEEP_SIZE ? SEGFS_ALLOCATE_KEEP_SIZE : 0;
 	flags |= mode & zeroing ? SEGFS_ALLOCATE_PUNCH : 0;
+	flags |= adapter_of(req)->writeback ? SEGFS_ALLOCATE_KEEP_TIMES : 0;
 	if (!(mode & ~(zeroing | FALLOC_FL_KEEP_SIZE)))
 		rc = segfs_allocate(adapter_of(req)->fs, ino_of(node), (uint64_t)offset,
 		                    (uint64_t)len, flags);

@@ -181,6 +181,9 @@ void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
 	mask |= to_set & FUSE_SET_ATTR_ATIME ? SEGFS_SET_ATIME : 0;
 	mask |= to_set & FUSE_SET_ATTR_MTIME ? SEGFS_SET_MTIME : 0;
 	mask |= to_set & FUSE_SET_ATTR_CTIME ? SEGFS_SET_CTIME : 0;
+	/* The kernel has given the times if truncating changes them. */
+	if (adapter_of(req)->writeback && (mask & SEGFS_SET_SIZE))
+		mask |= SEGFS_SET_KEEP_TIMES;
 	if (fuse_req_ctx(req)->uid != 0)
 		rc = add_setgid_clearing(req, ino_of(node), &mask, &values);
 	if (!rc)
