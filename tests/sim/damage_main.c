@@ -197,6 +197,16 @@ static void spare_one_witness(struct trial *trial)
 	memcpy(trial->store->bytes + label, whole + label, RECORD_SIZE);
 }
 
+/* With no header at all, nothing says that this is a volume. */
+static void spare_one_header(struct trial *trial)
+{
+	struct memdev *dev = memdev_open(trial->store);
+
+	if (segfs_probe(&dev->device) == SEGFS_PROBE_NONE)
+		memcpy(trial->store->bytes, trial->original->f->store->bytes, HEADER_SIZE);
+	memdev_close(dev);
+}
+
 static bool has(const inode_list *list, uint64_t ino)
 {
 	for (size_t i = 0; i < list->count; i++)
@@ -430,6 +440,7 @@ static void run_trial(struct original *original, struct store *store, uint64_t s
 	for (size_t i = 0; i < trial.hits; i++)
 		strike(&trial);
 	spare_one_witness(&trial);
+	spare_one_header(&trial);
 
 	tid = read_through(&trial, NULL, false);
 	trial.tid = tid ? tid : original->tid;
