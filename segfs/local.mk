@@ -16,6 +16,7 @@ ENGINE_SOURCES += \
 	segfs/segment/allocate.c \
 	segfs/segment/checksum.c segfs/segment/checksum.h \
 	segfs/segment/coverage.c segfs/segment/coverage.h \
+	segfs/segment/erase.c \
 	segfs/segment/format.h \
 	segfs/segment/header.c segfs/segment/header.h \
 	segfs/segment/inventory.c segfs/segment/inventory.h \
@@ -59,6 +60,7 @@ ENGINE_SOURCES += \
 	segfs/object/change.c segfs/object/change.h \
 	segfs/object/cut.c segfs/object/cut.h \
 	segfs/object/engine.c segfs/object/engine.h \
+	segfs/object/fate.c segfs/object/fate.h \
 	segfs/object/gaps.c segfs/object/gaps.h \
 	segfs/object/gather.c segfs/object/gather.h \
 	segfs/object/inode.c segfs/object/inode.h \
@@ -75,6 +77,7 @@ ENGINE_SOURCES += \
 	segfs/object/settings.c segfs/object/settings.h \
 	segfs/object/space.c segfs/object/space.h \
 	segfs/object/sweep.c segfs/object/sweep.h \
+	segfs/object/transient.c segfs/object/transient.h \
 	segfs/object/window.c segfs/object/window.h
 
 ENGINE_SOURCES += \
@@ -84,9 +87,11 @@ ENGINE_SOURCES += \
 	segfs/repack/history.c segfs/repack/history.h \
 	segfs/repack/pack.c segfs/repack/pack.h \
 	segfs/repack/prune.c segfs/repack/prune.h \
+	segfs/repack/purge.c segfs/repack/purge.h \
 	segfs/repack/reclaim.c segfs/repack/reclaim.h \
 	segfs/repack/retention.c segfs/repack/retention.h \
 	segfs/repack/round.c segfs/repack/round.h \
+	segfs/repack/scour.c \
 	segfs/repack/shadow.c segfs/repack/shadow.h \
 	segfs/repack/squeeze.c segfs/repack/squeeze.h \
 	segfs/repack/victims.c segfs/repack/victims.h
@@ -106,6 +111,7 @@ ENGINE_SOURCES += \
 	segfs/fs/path.c \
 	segfs/fs/place.c segfs/fs/place.h \
 	segfs/fs/read.c \
+	segfs/fs/redact.c \
 	segfs/fs/rename.c \
 	segfs/fs/snapshots.c \
 	segfs/fs/space.c \

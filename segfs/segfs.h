@@ -69,6 +69,8 @@ struct segfs_device {
 	 */
 	int (*lock)(struct segfs_device *dev, enum segfs_lock how, uint64_t first, uint64_t count);
 	void (*close)(struct segfs_device *dev);
+	/* Optional. A quicker way to write zeros over the range; or -EOPNOTSUPP. */
+	int (*erase)(struct segfs_device *dev, uint64_t offset, uint64_t len);
 };
 
 enum {
@@ -149,8 +151,8 @@ struct segfs_options {
 	 */
 	bool no_index;
 	/*
-	 * Starts threads that write the log, commit every 5 s, checkpoint, apply retention and repack. Without
-	 * them the calling threads do the work, and a run is deterministic.
+	 * Starts threads that write the log, commit every 5 s, checkpoint, apply retention and
+	 * repack. Without them the calling threads do the work, and a run is deterministic.
 	 */
 	bool background;
 	/*
@@ -208,8 +210,8 @@ struct segfs_info {
 	uint64_t pinned_bytes;    /* of the history, what snapshots keep */
 	uint64_t available_bytes; /* about what could be written, with pruning and repacking */
 	uint64_t squeezed_tid;    /* history up to here was pruned early, for want of space; or 0 */
-	uint64_t inodes;      /* in use now */
-	uint64_t cache_bytes; /* of index in memory now */
+	uint64_t inodes;          /* in use now */
+	uint64_t cache_bytes;     /* of index in memory now */
 };
 
 void segfs_info(struct segfs *fs, struct segfs_info *info);
@@ -245,6 +247,7 @@ struct segfs_stat {
 	uint32_t mode, nlink, uid, gid;
 	struct segfs_time atime, mtime, ctime; /* reading never changes atime */
 	uint64_t birth_tid;
+	bool no_history;
 };
 
 /*
@@ -457,6 +460,8 @@ int segfs_next_change(struct segfs *fs, uint64_t from, uint64_t to, struct segfs
  * Makes the tree as it was at `to`, in one new transaction, and gives its TID. Inode
  * numbers come back too; an inode that is newer goes, even if held. Other changes wait
  * meanwhile. -ENOSPC, or -EIO for a past that damage has put in doubt, change nothing.
+ * Inodes that keep no history, or whose past has been purged, stay as they are. If one
+ * of them would lose its name by that, it fails with -EBUSY, and *tid is that inode.
  * If power fails midway, readers see the state before, and the next writer finishes it.
  */
 int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid);
@@ -510,18 +515,20 @@ struct segfs_prune_options {
 };
 
 struct segfs_prune_result {
-	uint64_t records, bytes; /* that no kept TID sees any more; repacking frees them */
+	uint64_t records, bytes;     /* that no kept TID sees any more; repacking frees them */
 	uint64_t distrusted_seconds; /* of the clock's advance, what retention does not count */
 };
 
 /* Durable when it returns. If it is stopped, what is left over goes with the next. */
-int segfs_prune(struct segfs *fs, const struct segfs_prune_options *options, struct segfs_prune_result *result);
+int segfs_prune(struct segfs *fs, const struct segfs_prune_options *options,
+                struct segfs_prune_result *result);
 
 struct segfs_repack_options {
 	bool all;        /* every segment, and not only those with something to gain */
 	bool recompress; /* implies `all` */
 	enum segfs_codec codec;
-	uint64_t round_bytes; /* less is lost by stopping, and more is sorted together; 0 is 1 GiB */
+	uint64_t
+		round_bytes; /* less is lost by stopping, and more is sorted together; 0 is 1 GiB */
 	struct segfs_progress progress;
 };
 
@@ -531,8 +538,31 @@ struct segfs_repack_result {
 	uint64_t records_copied, bytes_copied;
 };
 
-/* Each round is durable, so one that is stopped keeps what it has done. The result is set then too. */
-int segfs_repack(struct segfs *fs, const struct segfs_repack_options *options, struct segfs_repack_result *result);
+/* Each round is durable, so one that is stopped keeps what it has done. The result is set then too.
+ */
+int segfs_repack(struct segfs *fs, const struct segfs_repack_options *options,
+                 struct segfs_repack_result *result);
+
+/*
+ * Stops or resumes keeping history for one inode. Meanwhile past views omit it, and
+ * what is created in it, if it is a directory, starts out the same. Its earlier history
+ * stays. -EPERM for the root, and -EMLINK if it has hundreds of names.
+ */
+int segfs_set_no_history(struct segfs *fs, uint64_t ino, bool no_history);
+
+struct segfs_purge_result {
+	uint64_t inodes, records, bytes;
+};
+
+/*
+ * Destroys the past of the inodes that these links led to, and of all that has been under
+ * them, in snapshots too. One that lives on under another name keeps its past from the
+ * end of the link on, and the present is never changed. Then overwrites every byte on
+ * the device that no kept TID sees. If that is stopped, or a reader has a segment
+ * pinned (-EBUSY), the past is gone all the same, and a call with no links finishes it.
+ */
+int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
+                const struct segfs_progress *progress, struct segfs_purge_result *result);
 
 /* For each of the snapshots' TIDs, in rising order, the bytes of history that it alone sees. */
 int segfs_snapshot_usage(struct segfs *fs, const uint64_t *tids, size_t count, uint64_t *bytes);

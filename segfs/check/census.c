@@ -44,7 +44,8 @@ static bool has_right_data(const struct entry *entry)
 static int count_entry(struct counting *counting, int tree, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
-	bool pruned = gaps_hide(&counting->checker->engine->gaps, record);
+	bool pruned =
+		engine_hides(counting->checker->engine, &counting->checker->engine->gaps, record);
 	struct map_cell *cell;
 	struct segment segment;
 	struct tally *tally;

@@ -86,6 +86,7 @@ static int check_listing(struct checker *checker, const struct inode *inode)
 {
 	const struct record orphan = {.object = OBJECT_ORPHANS,
 	                              .key = inode->st.ino,
+	                              .span = inode->st.no_history ? inode->switched : 0,
 	                              .type = RECORD_ORPHAN,
 	                              .flags = RECORD_BURIES};
 	struct entry entry;

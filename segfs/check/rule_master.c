@@ -17,7 +17,7 @@ static int survey_records(struct checker *checker, uint64_t object, const struct
 		scan_objects(&scan, &checker->engine->index.trees[t], object, object);
 		while ((rc = scan_entry(&scan, &entry)) > 0) {
 			if (record_is_master(&entry.record) ||
-			    gaps_hide(&checker->engine->gaps, &entry.record) ||
+			    engine_hides(checker->engine, &checker->engine->gaps, &entry.record) ||
 			    entry.record.serial == segment.serial ||
 			    !volume_get(&checker->engine->vol, entry.record.serial, &segment))
 				continue;
@@ -52,6 +52,14 @@ int rule_master(struct checker *checker, uint64_t object)
 	if (rc && rc != -ENOENT)
 		return rc;
 	usable = !rc && coverage_decode(&master, &listed);
+	if (usable && master.record.key == KEY_MOVED_MASTER) {
+		uint64_t id = master.record.span;
+
+		PERSIST(rc, op_get(&checker->op, object, KEY_MASTER, &master));
+		if (rc && rc != -ENOENT)
+			return rc;
+		usable = rc || (master.record.type == RECORD_FORWARD && master.record.span == id);
+	}
 	rc = survey_records(checker, object, &listed, &needed);
 	/* The masters of an object that has been pruned away go one by one. */
 	if (rc < 0 || (usable && !rc) || !needed.count)

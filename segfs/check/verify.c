@@ -131,7 +131,7 @@ static int verify_record(struct verifying *verifying, struct walk *walk, uint32_
 		return 0;
 	record = stored;
 	bring_up_to_date(verifying, &record);
-	if (gaps_hide(&checker->engine->gaps, &record))
+	if (engine_hides(checker->engine, &checker->engine->gaps, &record))
 		return 0;
 	if (!verifying->damaged && !coverage_has(&verifying->carried, object_home(record.object)))
 		fault(verifying, "its header leaves out an id that it carries");
@@ -160,7 +160,9 @@ static void compare_with_index(struct verifying *verifying)
 		cell ? *(const struct tally *)cell->pointer : (struct tally){0};
 	const struct tally *found = &verifying->tally;
 
-	if (verifying->damaged || verifying->census->blind.count)
+	/* A writer's erasures are backdated, so they cannot be told from older stamps. */
+	if (verifying->damaged || verifying->census->blind.count ||
+	    (verifying->checker->engine->has_transients && writer_may_have_run(verifying)))
 		return;
 	if (found->records != indexed.records ||
 	    (found->forwards != indexed.forwards && !writer_may_have_run(verifying)))

@@ -96,6 +96,18 @@ static int file_discard(struct segfs_device *dev, uint64_t offset, uint64_t len)
 	return 0;
 }
 
+static int file_erase(struct segfs_device *dev, uint64_t offset, uint64_t len)
+{
+	uint64_t range[2] = {offset, len};
+
+	if (!file_of(dev)->block)
+		return file_discard(dev, offset, len);
+	/* The device would want whole sectors. */
+	if ((offset | len) % (4 * KIB))
+		return -EOPNOTSUPP;
+	return ioctl(file_of(dev)->fd, BLKZEROOUT, range) ? -errno : 0;
+}
+
 static int file_lock(struct segfs_device *dev, enum segfs_lock how, uint64_t first, uint64_t count)
 {
 	struct file_device *file = file_of(dev);
@@ -164,7 +176,7 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 	mode |= flags & SEGFS_DEVICE_CREATE ? O_CREAT : 0;
 	*file = (struct file_device){
 		.device = {0, file_read, file_write, file_flush, file_discard, file_lock,
-	                   file_close},
+	                   file_close, file_erase},
 		.guard = {-1, -1},
 		.fd = open(path, mode, 0666),
 	};

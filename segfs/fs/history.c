@@ -7,7 +7,28 @@ static struct segfs_span span_of(const struct engine *engine, const struct recor
 {
 	bool ended = record->deleted && record->deleted <= engine_tid(engine);
 
-	return (struct segfs_span){record->create, ended ? record->deleted : SEGFS_NOW};
+	return (struct segfs_span){engine_first_seen(engine, &(gap_list){0}, record),
+	                           ended ? record->deleted : SEGFS_NOW};
+}
+
+/* Whether it is part of the history up to `at`, and not purged or transient. */
+static bool is_told(const struct engine *engine, const struct record *record, uint64_t at)
+{
+	struct segfs_span span = span_of(engine, record);
+
+	return span.from <= at && span.from < span.until && !(record->flags & RECORD_TRANSIENT);
+}
+
+/* As index_last(), among those that are told. */
+static int last_told(struct op *op, uint64_t at, uint64_t object, uint64_t key, struct entry *entry)
+{
+	uint64_t before = at;
+	int rc;
+
+	while (!(rc = index_last(&op->engine->index, &op->pins, before, object, key, entry)) &&
+	       !is_told(op->engine, &entry->record, at))
+		before = entry->record.create - 1;
+	return rc;
 }
 
 static int describe(const struct engine *engine, const struct entry *entry, struct segfs_link *link)
@@ -34,8 +55,8 @@ int segfs_last_version(struct segfs *fs, uint64_t at, uint64_t ino, enum segfs_v
 	int rc;
 
 	op_enter(&op, engine, SEGFS_NOW);
-	PERSIST(rc, index_last(&engine->index, &op.pins, min64(at, engine_tid(engine)), ino,
-	                       which == SEGFS_VERSION_SAVE ? KEY_SAVE : KEY_INODE, &entry));
+	PERSIST(rc, last_told(&op, min64(at, engine_tid(engine)), ino,
+	                      which == SEGFS_VERSION_SAVE ? KEY_SAVE : KEY_INODE, &entry));
 	if (!rc)
 		*span = span_of(engine, &entry.record);
 	return op_leave(&op, rc);
@@ -49,7 +70,7 @@ static int last_with_key(struct op *op, uint64_t at, uint64_t dir, uint64_t key,
 	struct entry entry;
 	int rc;
 
-	while (!(rc = index_last(&op->engine->index, &op->pins, at, dir, key, &entry)) &&
+	while (!(rc = last_told(op, at, dir, key, &entry)) &&
 	       !(rc = describe(op->engine, &entry, link)) && strcmp(link->name, name) != 0)
 		at = entry.record.create - 1;
 	return rc;
@@ -106,7 +127,9 @@ int segfs_next_link(struct segfs *fs, uint64_t at, uint64_t ino, struct segfs_cu
 	op_enter(&op, engine, SEGFS_NOW);
 	if (!next.minor)
 		next = names_of(ino, min64(at, engine_tid(engine)));
-	PERSIST(rc, index_next_name(&engine->index, &op.pins, &next, &entry));
+	do
+		rc = index_next_name(&engine->index, &op.pins, &next, &entry);
+	while (rc == RETRY || (!rc && !is_told(engine, &entry.record, at)));
 	*cursor = (struct segfs_cursor){{next.minor, next.version}};
 	return op_leave(&op, rc ? rc : describe(engine, &entry, link));
 }
@@ -120,12 +143,14 @@ int segfs_next_removed(struct segfs *fs, uint64_t dir, struct segfs_cursor *curs
 	int rc;
 
 	op_enter(&op, engine, SEGFS_NOW);
-	PERSIST(rc, index_next_dead(&engine->index, &op.pins, dir, cursor->place[0],
-	                            KEY_CONTENT_LAST, &entry));
-	if (!rc) {
-		cursor->place[0] = entry.record.key + 1;
+	do {
+		rc = index_next_dead(&engine->index, &op.pins, dir, cursor->place[0],
+		                     KEY_CONTENT_LAST, &entry);
+		if (!rc)
+			cursor->place[0] = entry.record.key + 1;
+	} while (rc == RETRY || (!rc && !is_told(engine, &entry.record, SEGFS_NOW)));
+	if (!rc)
 		rc = entry.record.type == RECORD_ENTRY ? describe(engine, &entry, link) : -ENOTDIR;
-	}
 	return op_leave(&op, rc);
 }
 
@@ -172,7 +197,8 @@ int segfs_next_change(struct segfs *fs, uint64_t from, uint64_t to, struct segfs
 		return op_leave(&op, -ERANGE);
 	do {
 		rc = changes_next(&engine->index, &op.pins, &changes, from, to, &entry);
-		if (!rc)
+		if (!rc &&
+		    is_told(engine, &entry.record, record_visible(&entry.record, to) ? to : from))
 			rc = classify(engine, &entry, change);
 	} while (!rc);
 	if (rc > 0)

@@ -27,6 +27,8 @@ static int make_inode(struct op *op, const struct inode *dir, const struct segfs
 	st->rdev = S_ISCHR(what->mode) || S_ISBLK(what->mode) ? what->rdev : 0;
 	st->atime = st->mtime = op->now;
 	st->birth_tid = op->engine->txn.tid;
+	st->no_history = dir->st.no_history;
+	inode->switched = st->no_history ? st->birth_tid : 0;
 	if (S_ISDIR(what->mode))
 		st->mode |= dir->st.mode & S_ISGID;
 	rc = change_new_object(op, &st->ino);

@@ -47,7 +47,7 @@ int place_set(struct op *op, struct place *place, struct inode *inode)
 	}
 	dir->size++;
 	inode->st.ctime = op->now;
-	return named_put_entry(op, &place->named, place->name, inode->st.ino, inode->st.mode);
+	return named_put_entry(op, &place->named, place->name, &inode->st);
 }
 
 int place_drop_child(struct op *op, struct place *place)

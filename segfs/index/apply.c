@@ -78,6 +78,21 @@ static int prepare_put(struct index *index, struct pins *pins, const struct reco
 	return rc;
 }
 
+static int prepare_erasure(struct index *index, struct pins *pins, const struct key *key)
+{
+	struct cursor cursor;
+	struct entry entry;
+	struct key name;
+	int rc = tree_seek(&index->trees[TREE_LIVE], pins, key, key, &cursor);
+
+	if (!rc)
+		rc = entry_at(&cursor, &entry);
+	if (rc || entry.record.type != RECORD_ENTRY)
+		return rc == -ENOENT ? 0 : rc;
+	name = name_key(&entry.record);
+	return tree_reach(&index->trees[TREE_NAMES], pins, &name);
+}
+
 int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
 {
 	int rc = index->broken ? -EIO : 0;
@@ -91,6 +106,8 @@ int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
 		rc = tree_reach(&index->trees[TREE_LIVE], pins, &key);
 		if (!rc)
 			rc = tree_reach(&index->trees[TREE_HISTORY], pins, &key);
+		if (!rc && txn->deletes.at[i].deleted == txn->deletes.at[i].create)
+			rc = prepare_erasure(index, pins, &key);
 	}
 	return rc ? rc : vec_reserve(&index->stamps, txn->deletes.count + index->outdated.count);
 }
@@ -166,6 +183,7 @@ static int apply_delete(struct index *index, const struct record *doomed)
 {
 	uint8_t value[VALUE_MAX];
 	struct entry entry;
+	struct key name;
 	int rc = take_live(index, doomed, value, &entry);
 
 	if (rc)
@@ -174,7 +192,15 @@ static int apply_delete(struct index *index, const struct record *doomed)
 	index->stamps.at[index->stamps.count++] = (struct stamp){.serial = entry.record.serial,
 	                                                         .value = doomed->deleted,
 	                                                         .index = entry.record.index};
-	return insert(index, &entry.record, entry.data, entry.data_length);
+	/* A round that has copied the record must find it, in order to stamp the copy. */
+	if (doomed->deleted != doomed->create || index->repacking)
+		return insert(index, &entry.record, entry.data, entry.data_length);
+	volume_mark_stale(index->vol, entry.record.serial);
+	if (entry.record.type != RECORD_ENTRY)
+		return 0;
+	name = name_key(&entry.record);
+	rc = tree_remove(&index->trees[TREE_NAMES], &name, value);
+	return rc < 0 ? rc : 0;
 }
 
 /* The original master forwards to the newest, so that no chain is longer than one hop. */

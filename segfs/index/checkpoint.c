@@ -257,11 +257,10 @@ static int choose_floor(struct index *index, uint64_t *floor)
 	return rc;
 }
 
-static int evacuate(struct index *index)
+static int evacuate_below(struct index *index, uint64_t floor)
 {
 	struct pins pins = {0};
-	uint64_t floor;
-	int rc = choose_floor(index, &floor);
+	int rc = 0;
 
 	for (int t = 0; !rc && t < TREE_COUNT; t++) {
 		struct key resume = {0};
@@ -278,6 +277,14 @@ static int evacuate(struct index *index)
 	}
 	cache_trim(&index->cache, &pins);
 	return rc;
+}
+
+static int evacuate(struct index *index)
+{
+	uint64_t floor;
+	int rc = choose_floor(index, &floor);
+
+	return rc ? rc : evacuate_below(index, floor);
 }
 
 static int clean(struct index *index)
@@ -324,6 +331,32 @@ int index_maintain(struct index *index)
 	if (!rc)
 		rc = checkpoint_is_due(index, 1) ? checkpoint(index) : spill(index, NULL);
 	return end_writing(index, rc ? rc : clean(index));
+}
+
+/* A quarter at a time, since there may be no room for two whole copies. */
+int index_rewrite(struct index *index)
+{
+	uint64_t end, floor = 0;
+	int rc = 0;
+
+	begin_writing(index);
+	end = volume_cursors(index->vol).serial;
+	volume_extend(index->vol, index->writer.segment.serial, index->writer.segment.append, 1,
+	              true);
+	index->writer.segment.serial = 0;
+	while (!rc && floor < end) {
+		uint64_t previous = floor;
+
+		rc = choose_floor(index, &floor);
+		floor = floor > previous ? min64(floor, end) : end;
+		if (!rc)
+			rc = evacuate_below(index, floor);
+		if (!rc)
+			rc = checkpoint(index);
+		if (!rc)
+			rc = free_retired(index);
+	}
+	return end_writing(index, rc);
 }
 
 void index_freeze(struct index *index, bool frozen)

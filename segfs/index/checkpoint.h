@@ -22,6 +22,9 @@ int index_checkpoint(struct index *index);
 /* Spills or checkpoints, whichever is due, and reclaims index space if that is. */
 int index_maintain(struct index *index);
 
+/* Moves every node to new segments, and frees the old ones that no reader pins. */
+int index_rewrite(struct index *index);
+
 /* While it is frozen, nodes are spilled but no checkpoint is taken. */
 void index_freeze(struct index *index, bool frozen);
 

@@ -57,6 +57,7 @@ struct index {
 	struct store_writer writer;
 	pthread_cond_t idle;
 	bool writing;
+	bool repacking;         /* a round is under way */
 	bool frozen;            /* a round is half applied, so there can be no checkpoint */
 	uint64_t round, intact; /* for the next hint */
 	uint64_t dirty_limit;

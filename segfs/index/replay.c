@@ -17,16 +17,27 @@ static int apply(struct replay *replay)
 	return rc || !replay->writable ? rc : index_relieve(index, replay->from_scratch);
 }
 
-/* Packed segments are in no order, so a master may come after the one that replaced it. */
-static bool is_outdated(struct index *index, const struct record *master)
+/*
+ * Packed segments are in no order, so a master may come after the one that replaced it.
+ * Then a moved one is left out, which gives 1, and an original is made to forward.
+ */
+static int catch_up(struct index *index, struct record *master)
 {
 	struct pins pins = {0};
-	struct entry known;
+	struct entry moved;
 	int rc;
 
-	PERSIST(rc, index_get(index, &pins, SEGFS_NOW, master->object, master->key, &known));
+	PERSIST(rc, index_get(index, &pins, SEGFS_NOW, master->object, KEY_MOVED_MASTER, &moved));
 	cache_trim(&index->cache, &pins);
-	return !rc && known.record.create >= master->create;
+	if (rc)
+		return rc == -ENOENT ? 0 : rc;
+	if (master->key == KEY_MOVED_MASTER)
+		return moved.record.create >= master->create;
+	if (master->type == RECORD_FORWARD && master->span == moved.record.span)
+		return 0;
+	master->type = RECORD_FORWARD;
+	master->span = moved.record.span;
+	return vec_push(&index->stamps, ((struct stamp){.serial = master->serial, .value = master->span, .index = master->index, .forward = 1}));
 }
 
 int replay_record(struct replay *replay, const struct record *record)
@@ -37,9 +48,9 @@ int replay_record(struct replay *replay, const struct record *record)
 
 	if (!record_is_indexed(record))
 		return 0;
-	if (replay->from_scratch && record->key == KEY_MOVED_MASTER &&
-	    is_outdated(replay->index, record))
-		return 0;
+	rc = replay->from_scratch && record_is_master(record) ? catch_up(replay->index, &put.record) : 0;
+	if (rc)
+		return rc < 0 ? rc : 0;
 	txn_reset(txn, record->create);
 	if (record->data_length && record->type != RECORD_EXTENT) {
 		if (vec_reserve(&txn->small, INLINE_MAX))

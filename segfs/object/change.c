@@ -3,6 +3,7 @@
 #include "segfs/base/env.h"
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/master.h"
+#include "segfs/object/transient.h"
 
 /* How much of the log may wait in memory for the thread that writes it. */
 #define BACKLOG_MAX (16 * MIB)
@@ -127,7 +128,9 @@ int change_commit(struct op *op, enum purpose purpose)
 
 	if (!txn_changes(txn))
 		return 0;
-	rc = masters_follow(op);
+	rc = transients_erase(op);
+	if (!rc)
+		rc = masters_follow(op);
 	if (rc)
 		return rc;
 	if (log_cost(txn) > space_available(engine, purpose))

@@ -32,6 +32,7 @@ void engine_destroy(struct engine *engine)
 	pthread_cond_destroy(&engine->index_due);
 	pthread_cond_destroy(&engine->tidy_due);
 	vec_free(&engine->gaps);
+	map_free(&engine->purged);
 	pthread_mutex_destroy(&engine->lock);
 }
 
@@ -39,4 +40,27 @@ void engine_destroy(struct engine *engine)
 uint32_t engine_write_max(const struct engine *engine)
 {
 	return (uint32_t)min64(max64(engine->vol.identity.segment_size / 32, PAYLOAD_MAX), MIB);
+}
+
+uint64_t engine_purged_until(const struct engine *engine, uint64_t ino)
+{
+	const struct map_cell *cell = ino ? map_find(&engine->purged, ino) : NULL;
+
+	return cell ? cell->number : 0;
+}
+
+uint64_t engine_first_seen(const struct engine *engine, const gap_list *gaps,
+                           const struct record *record)
+{
+	uint64_t tid = max64(record->create, engine_purged_until(engine, record->object));
+
+	if (record->type == RECORD_ENTRY)
+		tid = max64(tid, engine_purged_until(engine, record->span));
+	return gaps_skip(gaps, tid);
+}
+
+bool engine_hides(const struct engine *engine, const gap_list *gaps, const struct record *record)
+{
+	return record->deleted && (record->type >= RECORD_SHARED ||
+	                           engine_first_seen(engine, gaps, record) >= record->deleted);
 }

@@ -18,7 +18,9 @@ struct engine {
 
 	uint64_t first_tid;
 	gap_list gaps;
+	struct map purged; /* inode to the first TID that sees it */
 	bool has_losses;
+	bool has_transients; /* some inode has been set to keep no history */
 	struct segfs_retention retention;
 	uint64_t squeezed; /* the newest TID that was pruned for want of space */
 	uint64_t snapshot_changes;
@@ -73,5 +75,13 @@ static inline bool engine_has_tid(const struct engine *engine, uint64_t at)
 	return at == SEGFS_NOW || (at >= engine->first_tid && at <= engine_tid(engine) &&
 	                           !gaps_find(&engine->gaps, at));
 }
+
+/* The first TID that sees the inode: 0 unless it has been purged. */
+uint64_t engine_purged_until(const struct engine *engine, uint64_t ino);
+/* The first kept TID that would see the record if it lived for ever, were these the gaps. */
+uint64_t engine_first_seen(const struct engine *engine, const gap_list *gaps,
+                           const struct record *record);
+/* Whether none sees it. Settings and snapshots have no history at all. */
+bool engine_hides(const struct engine *engine, const gap_list *gaps, const struct record *record);
 
 #endif

@@ -56,9 +56,3 @@ uint64_t gaps_skip(const gap_list *gaps, uint64_t tid)
 
 	return gap ? gap->last + 1 : tid;
 }
-
-bool gaps_hide(const gap_list *gaps, const struct record *record)
-{
-	return record->deleted && (record->type >= RECORD_SHARED ||
-	                           gaps_skip(gaps, record->create) >= record->deleted);
-}

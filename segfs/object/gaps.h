@@ -19,7 +19,4 @@ int gaps_copy(gap_list *to, const gap_list *from);
 /* The first TID from `tid` on that is in no gap. */
 uint64_t gaps_skip(const gap_list *gaps, uint64_t tid);
 
-/* Whether no kept TID sees the record. Settings and snapshots have no history at all. */
-bool gaps_hide(const gap_list *gaps, const struct record *record);
-
 #endif

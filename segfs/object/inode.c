@@ -34,7 +34,9 @@ int inode_decode(const struct entry *entry, struct inode *inode)
 		.mtime = {(int64_t)get64(disk->mtime), get32(disk->mtime_nsec)},
 		.ctime = {(int64_t)get64(disk->ctime), get32(disk->ctime_nsec)},
 		.birth_tid = get64(disk->birth_tid),
+		.no_history = entry->record.flags & RECORD_TRANSIENT,
 	};
+	inode->switched = get64(disk->switched);
 	inode->trim =
 		(struct trim){get64(disk->trim_from), get64(disk->trim_to), get64(disk->trim_tid)};
 	if (st->size > SEGFS_FILE_SIZE_MAX || st->atime.nsec >= NSEC_PER_SEC ||
@@ -68,22 +70,42 @@ int inode_load_file(struct op *op, uint64_t ino, struct inode *inode)
 	return S_ISDIR(inode->st.mode) ? -EISDIR : -EINVAL;
 }
 
-int orphan_list(struct op *op, uint64_t ino, bool listed)
+static uint8_t flags_of(const struct inode *inode)
 {
-	const struct record orphan = {.object = OBJECT_ORPHANS, .key = ino, .type = RECORD_ORPHAN};
+	return inode->st.no_history ? RECORD_TRANSIENT : 0;
+}
+
+int orphan_list(struct op *op, const struct inode *inode)
+{
+	const struct record orphan = {.object = OBJECT_ORPHANS,
+	                              .key = inode->st.ino,
+	                              .span = inode->st.no_history ? inode->switched : 0,
+	                              .type = RECORD_ORPHAN,
+	                              .flags = flags_of(inode)};
+	struct entry entry;
+	int rc = op_get(op, OBJECT_ORPHANS, orphan.key, &entry);
+
+	return rc == -ENOENT ? change_put(op, NULL, orphan, NULL, 0) : rc;
+}
+
+int orphan_unlist(struct op *op, uint64_t ino)
+{
 	struct entry entry;
 	int rc = op_get(op, OBJECT_ORPHANS, ino, &entry);
 
-	if (rc == -ENOENT)
-		return listed ? change_put(op, NULL, orphan, NULL, 0) : 0;
-	return rc || listed ? rc : change_delete(op, &entry.record);
+	if (rc)
+		return rc == -ENOENT ? 0 : rc;
+	return change_delete(op, &entry.record);
 }
 
-int inode_store(struct op *op, const struct inode *inode)
+int inode_put(struct op *op, const struct inode *inode)
 {
 	const struct segfs_stat *st = &inode->st;
-	const struct record record = {
-		.object = st->ino, .key = KEY_INODE, .span = st->mode, .type = RECORD_INODE};
+	const struct record record = {.object = st->ino,
+	                              .key = KEY_INODE,
+	                              .span = st->mode,
+	                              .type = RECORD_INODE,
+	                              .flags = flags_of(inode)};
 	const struct record *old = inode->record.create ? &inode->record : NULL;
 	const struct disk_inode disk = {
 		.size = put64(st->size),
@@ -100,19 +122,26 @@ int inode_store(struct op *op, const struct inode *inode)
 		.nlink = put32(st->nlink),
 		.uid = put32(st->uid),
 		.gid = put32(st->gid),
+		.switched = put64(inode->switched),
 		.trim_from = put64(inode->trim.from),
 		.trim_to = put64(inode->trim.to),
 		.trim_tid = put64(inode->trim.tid),
 	};
-	bool was_orphan = old && (!get32(inode->stored.nlink) || get64(inode->stored.trim_tid));
-	int rc;
 
 	if (old && old->span == st->mode && !memcmp(&disk, &inode->stored, sizeof(disk)))
 		return 0;
-	rc = change_put(op, old, record, &disk, inode->trim.tid ? sizeof(disk) : UNTRIMMED_SIZE);
-	if (!rc && was_orphan != inode_is_orphan(inode))
-		rc = orphan_list(op, st->ino, !was_orphan);
-	return rc;
+	return change_put(op, old, record, &disk, inode->trim.tid ? sizeof(disk) : UNTRIMMED_SIZE);
+}
+
+int inode_store(struct op *op, const struct inode *inode)
+{
+	bool was_orphan = inode->record.create &&
+	                  (!get32(inode->stored.nlink) || get64(inode->stored.trim_tid));
+	int rc = inode_put(op, inode);
+
+	if (rc || was_orphan == inode_is_orphan(inode))
+		return rc;
+	return was_orphan ? orphan_unlist(op, inode->st.ino) : orphan_list(op, inode);
 }
 
 int inode_unsave(struct op *op, uint64_t ino)

@@ -17,7 +17,7 @@ struct disk_inode {
 	le64 atime, mtime, ctime;
 	le32 atime_nsec, mtime_nsec, ctime_nsec;
 	le32 nlink, uid, gid;
-	uint8_t pad0[8];
+	le64 switched;
 	le64 trim_from, trim_to, trim_tid;
 	uint8_t pad1[8];
 };
@@ -27,6 +27,7 @@ _Static_assert(sizeof(struct disk_inode) == 128, "inode size");
 struct inode {
 	struct segfs_stat st;
 	struct trim trim;
+	uint64_t switched; /* the TID at which st.no_history last changed; or 0 */
 
 	/* As it was loaded. The record's create TID is 0 for a new inode. */
 	struct record record;
@@ -50,8 +51,12 @@ static inline bool inode_is_orphan(const struct inode *inode)
 
 /* Adds the inode to the transaction if it has changed, and lists or unlists it as an orphan. */
 int inode_store(struct op *op, const struct inode *inode);
+/* Only the first of those. */
+int inode_put(struct op *op, const struct inode *inode);
 
-int orphan_list(struct op *op, uint64_t ino, bool listed);
+/* The orphan record's span is the TID since which the inode has kept no history; or 0. */
+int orphan_list(struct op *op, const struct inode *inode);
+int orphan_unlist(struct op *op, uint64_t ino);
 
 /*
  * A file has a save record exactly while its contents are as they were when it was

@@ -14,8 +14,9 @@
 #define OBJECT_ORPHANS (SEGFS_ROOT + 2) /* keyed by the inodes that are yet to be swept */
 #define OBJECT_LOCAL (SEGFS_ROOT + 3)
 #define OBJECT_SNAPSHOTS (SEGFS_ROOT + 4)
-#define OBJECT_GAPS (SEGFS_ROOT + 5) /* keyed by the first TID of each; the span is the last */
-#define OBJECT_SYSTEM_LAST OBJECT_GAPS
+#define OBJECT_GAPS (SEGFS_ROOT + 5)   /* keyed by the first TID of each; the span is the last */
+#define OBJECT_PURGED (SEGFS_ROOT + 6) /* keyed by inode; no TID before the span sees it */
+#define OBJECT_SYSTEM_LAST OBJECT_PURGED
 
 /* File offsets and the hashes of directory entries come first. */
 #define KEY_CONTENT_LAST ((UINT64_C(1) << 63) - 1)

@@ -81,12 +81,15 @@ int named_find(struct op *op, uint64_t object, enum record_type type, struct nam
 	return 0;
 }
 
-static int put(struct op *op, const struct named *named, uint64_t span, const void *data,
-               size_t len)
+static int put(struct op *op, const struct named *named, uint64_t span, uint8_t flags,
+               const void *data, size_t len)
 {
 	const struct record *place = &named->record;
-	const struct record record = {
-		.object = place->object, .key = place->key, .span = span, .type = place->type};
+	const struct record record = {.object = place->object,
+	                              .key = place->key,
+	                              .span = span,
+	                              .type = place->type,
+	                              .flags = flags};
 
 	/* The hash is seeded in secret, so a bucket fills only by chance. */
 	if (!place->key)
@@ -94,14 +97,15 @@ static int put(struct op *op, const struct named *named, uint64_t span, const vo
 	return change_put(op, named->found ? place : NULL, record, data, len);
 }
 
-int named_put_entry(struct op *op, const struct named *named, struct name name, uint64_t ino,
-                    uint32_t mode)
+int named_put_entry(struct op *op, const struct named *named, struct name name,
+                    const struct segfs_stat *child)
 {
 	uint8_t data[1 + SEGFS_NAME_MAX];
 
-	data[0] = (uint8_t)((mode & S_IFMT) >> TYPE_SHIFT);
+	data[0] = (uint8_t)((child->mode & S_IFMT) >> TYPE_SHIFT);
 	memcpy(data + 1, name.bytes, name.length);
-	return put(op, named, ino, data, 1 + name.length);
+	return put(op, named, child->ino, child->no_history ? RECORD_TRANSIENT : 0, data,
+	           1 + name.length);
 }
 
 int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid)
@@ -110,7 +114,7 @@ int named_put_snapshot(struct op *op, const struct named *named, struct name nam
 
 	data[0] = (uint8_t)name.length;
 	memcpy(data + 1, name.bytes, name.length);
-	return put(op, named, tid, data, 1 + name.length);
+	return put(op, named, tid, 0, data, 1 + name.length);
 }
 
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,
@@ -125,7 +129,7 @@ int named_put_xattr(struct op *op, const struct named *named, struct name name, 
 	memcpy(data + 1, name.bytes, name.length);
 	if (len)
 		memcpy(data + 1 + name.length, value, len);
-	rc = put(op, named, 0, data, 1 + name.length + len);
+	rc = put(op, named, 0, 0, data, 1 + name.length + len);
 	free(data);
 	return rc;
 }

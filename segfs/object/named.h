@@ -45,8 +45,8 @@ int named_find(struct op *op, uint64_t object, enum record_type type, struct nam
                struct named *named);
 
 /* These replace the record that was found, if any. */
-int named_put_entry(struct op *op, const struct named *named, struct name name, uint64_t ino,
-                    uint32_t mode);
+int named_put_entry(struct op *op, const struct named *named, struct name name,
+                    const struct segfs_stat *child);
 int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid);
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,
                     size_t len);

@@ -37,6 +37,7 @@ void op_move_on(struct op *op)
 
 void op_freeze(struct op *op)
 {
+	op->frozen |= op->at == SEGFS_NOW;
 	if (op->at == SEGFS_NOW)
 		op->at = engine_tid(op->engine);
 }
@@ -49,6 +50,16 @@ static uint64_t moment(const struct op *op)
 	if (engine->pending && op->at == SEGFS_NOW)
 		return engine->sole == op ? SEGFS_NOW : engine_tid(engine);
 	return op->at == engine->log.head.tid ? SEGFS_NOW : op->at;
+}
+
+bool op_omits(const struct op *op, const struct record *record)
+{
+	uint64_t ino = record->type == RECORD_ENTRY ? record->span : record->object;
+
+	if (op->at == SEGFS_NOW || op->frozen ||
+	    (record->type != RECORD_ENTRY && record->type != RECORD_INODE))
+		return false;
+	return (record->flags & RECORD_TRANSIENT) || op->at < engine_purged_until(op->engine, ino);
 }
 
 /* Whether to believe the name or inode that was found, or with NULL that there is none. */
@@ -75,6 +86,15 @@ int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
 
 	if (key != KEY_INODE || (rc && rc != -ENOENT))
 		return rc;
+	/* What keeps no history cannot be held still, so it is read as it goes on changing. */
+	if (op->frozen && op->at != SEGFS_NOW &&
+	    (rc ? op->engine->has_transients || engine_purged_until(op->engine, object)
+	        : entry->record.flags & RECORD_TRANSIENT)) {
+		op->at = SEGFS_NOW;
+		return op_get(op, object, key, entry);
+	}
+	if (!rc && op_omits(op, &entry->record))
+		return -ENOENT;
 	return believe(op, object, rc ? NULL : &entry->record);
 }
 
@@ -89,7 +109,7 @@ int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct 
 		if (rc < 0)
 			return rc;
 		*from = entry->record.key;
-		if (rc)
+		if (rc && !op_omits(op, &entry->record))
 			return believe(op, object, &entry->record);
 		if (*from == to)
 			break;

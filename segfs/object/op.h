@@ -23,6 +23,7 @@ struct op {
 	struct pins pins;
 	LIST_ENTRY(op) link;
 	uint64_t round; /* the last that it has allowed for */
+	bool frozen;    /* `at` stands for the present */
 	bool tidying;   /* it holds engine->tidying */
 
 	struct record fetched; /* whose data is in `bytes` */
@@ -48,6 +49,9 @@ void op_end(struct op *op);
 void op_move_on(struct op *op);
 /* Makes the rest of the operation see the present as it is now. */
 void op_freeze(struct op *op);
+
+/* Whether the view leaves out this inode or name, because it keeps no history or was purged. */
+bool op_omits(const struct op *op, const struct record *record);
 
 int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry);
 /*

@@ -3,23 +3,8 @@
 #include <inttypes.h>
 
 #include "segfs/base/env.h"
-
-/* 1 if the object is to be as it was. One that had no name is not worth bringing back. */
-static int load_then(struct revert *revert, uint64_t object, struct inode *inode)
-{
-	struct op *op = revert->op;
-	int rc;
-
-	*inode = (struct inode){.st.ino = object};
-	if (!object_has_inode(object))
-		return 1;
-	op->at = revert->target;
-	rc = inode_load(op, object, inode);
-	op->at = SEGFS_NOW;
-	if (rc)
-		return rc == -ENOENT ? 0 : rc;
-	return inode->st.nlink || !inode->record.deleted;
-}
+#include "segfs/object/fate.h"
+#include "segfs/object/path.h"
 
 static int copy_record(struct revert *revert, const struct entry *then)
 {
@@ -40,38 +25,136 @@ static int copy_record(struct revert *revert, const struct entry *then)
 	return 0;
 }
 
-static int key_step(struct revert *revert, uint64_t object, uint64_t key)
+/* The fate of the record with this key: of the inode that it leads to, if it is a name. */
+static int fate_of_record(struct revert *revert, const struct record *record, bool of_then)
+{
+	struct inode inode;
+	int fate;
+
+	if (record->type == RECORD_ORPHAN && engine_redacts(revert->op->engine)) {
+		fate = fate_of(revert->op, revert->target, record->key, &inode);
+		return fate == FATE_GONE ? FATE_THEN : fate;
+	}
+	fate = fate_of(revert->op, revert->target, record->object, &inode);
+	if (fate < 0 || record->type != RECORD_ENTRY || !engine_redacts(revert->op->engine) ||
+	    (fate == FATE_GONE && of_then))
+		return fate;
+	return fate_of(revert->op, revert->target, record->span, &inode);
+}
+
+/* 1 if there is such a record, and it takes part in the rollback; 2 if it is one that is kept. */
+static int find_side(struct revert *revert, uint64_t at, uint64_t object, uint64_t key,
+                     struct entry *entry)
 {
 	struct op *op = revert->op;
-	struct index *index = &op->engine->index;
+	int rc = index_get(&op->engine->index, &op->pins, at, object, key, entry);
+
+	if (!rc)
+		rc = fate_of_record(revert, &entry->record, at != SEGFS_NOW);
+	if (rc < 0)
+		return rc == -ENOENT ? 0 : rc;
+	if (at != SEGFS_NOW)
+		return rc == FATE_THEN;
+	return rc == FATE_KEEP ? 2 : 1;
+}
+
+static int key_step(struct revert *revert, uint64_t object, uint64_t key, bool dead)
+{
+	struct op *op = revert->op;
 	struct entry then, now;
-	struct inode inode;
 	int had, has, rc = revert->dry ? 0 : change_begin(op);
 
-	had = rc ? rc : load_then(revert, object, &inode);
-	if (had < 0)
-		return had;
-	had = had ? index_get(index, &op->pins, revert->target, object, key, &then) : -ENOENT;
-	if (had && had != -ENOENT)
-		return had;
-	has = index_get(index, &op->pins, SEGFS_NOW, object, key, &now);
-	if (has && has != -ENOENT)
+	had = rc ? rc : find_side(revert, revert->target, object, key, &then);
+	has = had < 0 ? had : find_side(revert, SEGFS_NOW, object, key, &now);
+	if (has < 0)
 		return has;
-	if (!has && (now.record.create == op->engine->pending ||
-	             (!had && now.record.create == then.record.create)))
+	if (has == 2 && had) {
+		revert->culprit = now.record.span;
+		return -EBUSY;
+	}
+	if (has == 2 || (has && (now.record.create == op->engine->pending ||
+	                         (had && now.record.create == then.record.create))))
 		return 0;
-	if (!has && !revert->dry)
+	/* A key that has a record at both times comes up twice, and is counted once. */
+	if (revert->dry && had && !dead)
+		return 0;
+	revert->cost += REVERT_RECORD_COST / 2;
+	if (has && !revert->dry)
 		rc = change_delete(op, &now.record);
-	if (!rc && !had)
+	if (!rc && had)
 		rc = copy_record(revert, &then);
 	return rc || revert->dry ? rc : change_commit(op, PURPOSE_REPAIR);
 }
 
-int revert_key(struct revert *revert, uint64_t object, uint64_t key)
+int revert_key(struct revert *revert, uint64_t object, uint64_t key, bool dead)
 {
 	int rc;
 
-	PERSIST(rc, key_step(revert, object, key));
+	PERSIST(rc, key_step(revert, object, key, dead));
+	return rc;
+}
+
+/* Makes the inode's counts agree with the names that there are now. */
+static int recount(struct op *op, struct segfs_stat *st)
+{
+	struct key cursor = names_of(st->ino, SEGFS_NOW);
+	bool dir = S_ISDIR(st->mode);
+	uint64_t count = 0, subdirs = 0;
+	struct entry entry;
+	int rc = 0;
+
+	for (uint64_t key = 0; !rc; key++) {
+		PERSIST(rc, dir ? op_next(op, st->ino, &key, KEY_CONTENT_LAST, &entry)
+		                : path_next_name(op, &cursor, &entry));
+		count += !rc;
+		subdirs += !rc && entry.data_length && S_ISDIR(named_file_type(&entry));
+		op_move_on(op);
+	}
+	if (dir)
+		st->size = count;
+	if (st->nlink)
+		st->nlink = (uint32_t)min64(dir ? 2 + subdirs : count, SEGFS_LINK_MAX);
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static int store_step(struct op *op, struct inode *inode)
+{
+	struct inode now = {0};
+	int rc = change_begin(op);
+
+	if (!rc)
+		rc = inode_load(op, inode->st.ino, &now);
+	if ((rc && rc != -ENOENT) || now.record.create == op->engine->pending)
+		return rc;
+	inode->record = now.record;
+	inode->stored = now.stored;
+	rc = inode_put(op, inode);
+	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
+}
+
+int revert_inode(struct revert *revert, uint64_t ino, bool dead)
+{
+	struct op *op = revert->op;
+	struct inode inode;
+	int rc = 0, fate;
+
+	if (!engine_redacts(op->engine))
+		return revert_key(revert, ino, KEY_INODE, dead);
+	if (revert->dry) {
+		PERSIST(rc, fate_check_directory(op, revert->target, ino, &revert->culprit));
+		revert->cost += REVERT_RECORD_COST;
+	}
+	PERSIST(fate, fate_of(op, revert->target, ino, &inode));
+	if (rc || fate < 0)
+		return rc ? rc : fate;
+	if (fate == FATE_GONE || revert->dry)
+		return revert_key(revert, ino, KEY_INODE, dead);
+	if (fate == FATE_KEEP)
+		PERSIST(rc, inode_load(op, ino, &inode));
+	if (!rc)
+		rc = recount(op, &inode.st);
+	if (!rc)
+		PERSIST(rc, store_step(op, &inode));
 	return rc;
 }
 
@@ -80,12 +163,13 @@ static int load_windows(struct revert *revert, uint64_t ino, uint64_t start)
 	const struct inode untrimmed = {.st.ino = ino};
 	struct op *op = revert->op;
 	struct inode inode;
-	int rc = load_then(revert, ino, &inode);
+	int rc = fate_of(op, revert->target, ino, &inode);
 
-	revert->then.records.count = revert->then.fragments.count = 0;
+	revert->then.records.count = revert->then.fragments.count = revert->now.records.count = 0;
+	if (rc < 0 || rc == FATE_KEEP)
+		return rc < 0 ? rc : 0;
 	op->at = revert->target;
-	if (rc > 0)
-		rc = window_load(op, &inode, start, &revert->then);
+	rc = rc == FATE_THEN ? window_load(op, &inode, start, &revert->then) : 0;
 	op->at = SEGFS_NOW;
 	return rc ? rc : window_load(op, &untrimmed, start, &revert->now);
 }
@@ -197,21 +281,21 @@ static bool is_overlaid(const struct record *old, const record_list *records, ui
 }
 
 /* Records with one TID cannot overlap, so if any must come back, all are written afresh. */
-int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool for_dead)
+int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool dead)
 {
 	const record_list *then = &revert->then.records, *now = &revert->now.records;
-	bool afresh = false, dead = false;
+	bool afresh = false, returning = false;
 	int rc;
 
 	PERSIST(rc, load_windows(revert, ino, start));
 	if (rc || (now->count && now->at[0].create == revert->op->engine->pending))
 		return rc;
 	for (size_t i = 0; i < then->count; i++) {
-		dead |= then->at[i].deleted != 0;
+		returning |= then->at[i].deleted != 0;
 		/* Repacking counts on bytes never showing again once they have been hidden. */
-		afresh |= dead || is_overlaid(&then->at[i], now, revert->target);
+		afresh |= returning || is_overlaid(&then->at[i], now, revert->target);
 	}
-	if (revert->dry && dead && !for_dead)
+	if (revert->dry && returning && !dead)
 		return 0;
 	if (afresh)
 		rc = plan_patches(revert);

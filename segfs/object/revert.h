@@ -20,15 +20,18 @@ struct revert {
 	bool dry;     /* changes nothing, and adds to `cost` */
 	bool lenient; /* passes over what is damaged */
 	uint64_t cost;
+	uint64_t culprit; /* after -EBUSY: the inode that is kept, and in the way */
 
 	struct window then, now;
 	VEC(struct patch) patches;
 };
 
-int revert_key(struct revert *revert, uint64_t object, uint64_t key);
-/* A window may come up twice. A dry run counts it `for_dead` records if it has any to bring back.
- */
-int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool for_dead);
+/* Each may come up twice: for a live record and a `dead` one. A dry run counts copies for the
+ * latter. */
+int revert_key(struct revert *revert, uint64_t object, uint64_t key, bool dead);
+/* Only once all names are as they will be. */
+int revert_inode(struct revert *revert, uint64_t ino, bool dead);
+int revert_window(struct revert *revert, uint64_t ino, uint64_t start, bool dead);
 void revert_free(struct revert *revert);
 
 #endif

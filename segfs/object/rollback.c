@@ -1,46 +1,79 @@
 #include "segfs/object/rollback.h"
 
 #include "segfs/index/changes.h"
+#include "segfs/object/fate.h"
 #include "segfs/object/revert.h"
 #include "segfs/object/settings.h"
 #include "segfs/object/sweep.h"
 
-/* Visits each key or window that differs. A dry run only adds up what that takes. */
-static int run(struct revert *revert)
+struct pass {
+	struct changes changes;
+	uint64_t object, key, tree; /* of the last step, so that it is not done again at once */
+};
+
+static bool is_repeat(struct pass *pass, uint64_t object, uint64_t key)
 {
-	struct op *op = revert->op;
-	struct changes changes = {0};
-	uint64_t now = engine_tid(op->engine), object = 0, place = 0, tree = 0;
+	bool repeat =
+		pass->object == object && pass->key == key && pass->tree == pass->changes.tree;
+
+	*pass = (struct pass){pass->changes, object, key, pass->changes.tree};
+	return repeat;
+}
+
+static int visit_record(struct revert *revert, struct pass *pass, const struct record *record)
+{
+	if (record->type == RECORD_EXTENT || record->type == RECORD_HOLE) {
+		uint64_t start = window_of(record->key);
+
+		return is_repeat(pass, record->object, start)
+		               ? 0
+		               : revert_window(revert, record->object, start, record->deleted != 0);
+	}
+	if (record->type == RECORD_LOSS && record->deleted && record->create <= revert->target &&
+	    revert->dry)
+		return -EIO;
+	return record->type == RECORD_INODE
+	               ? 0
+	               : revert_key(revert, record->object, record->key, record->deleted != 0);
+}
+
+/* Where some names stay as they are, the inodes at both ends of the others are counted afresh. */
+static int visit_inode(struct revert *revert, struct pass *pass, const struct record *record)
+{
+	bool name = record->type == RECORD_ENTRY && engine_redacts(revert->op->engine);
+	int rc = name ? revert_inode(revert, record->span, record->deleted != 0) : 0;
+
+	if (rc || (!name && record->type != RECORD_INODE) ||
+	    is_repeat(pass, record->object, KEY_INODE))
+		return rc;
+	return revert_inode(revert, record->object, record->deleted != 0);
+}
+
+static int run_pass(struct revert *revert,
+                    int (*visit)(struct revert *, struct pass *, const struct record *))
+{
+	struct engine *engine = revert->op->engine;
+	struct pass pass = {0};
 	struct entry entry;
 	int rc;
 
-	while (!(rc = changes_next(&op->engine->index, &op->pins, &changes, revert->target, now,
-	                           &entry))) {
+	while (!(rc = changes_next(&engine->index, &revert->op->pins, &pass.changes, revert->target,
+	                           engine_tid(engine), &entry))) {
 		const struct record record = entry.record;
-		bool content = record.type == RECORD_EXTENT || record.type == RECORD_HOLE;
-		uint64_t key = content ? window_of(record.key) : record.key;
 
-		if (record.type >= RECORD_SHARED)
-			continue;
-		if (record.type == RECORD_LOSS && record.deleted &&
-		    record.create <= revert->target && revert->dry)
-			return -EIO;
-		/* What has to be copied is dead, and is counted when the dead come up. */
-		if (revert->dry && changes.tree == TREE_LIVE && !content) {
-			revert->cost += REVERT_RECORD_COST;
-			continue;
-		}
-		if (record.object == object && key == place && changes.tree == tree)
-			continue;
-		object = record.object;
-		place = key;
-		tree = changes.tree;
-		rc = content ? revert_window(revert, object, key, tree == TREE_HISTORY)
-		             : revert_key(revert, object, key);
-		if (rc && (rc != -EIO || !revert->lenient || op->engine->vol.failed))
+		rc = record.type < RECORD_SHARED ? visit(revert, &pass, &record) : 0;
+		if (rc && (rc != -EIO || !revert->lenient || engine->vol.failed))
 			return rc;
 	}
 	return rc == -ENOENT ? 0 : rc;
+}
+
+/* Visits each key or window that differs. A dry run only adds up what that takes. */
+static int run(struct revert *revert)
+{
+	int rc = run_pass(revert, visit_record);
+
+	return rc ? rc : run_pass(revert, visit_inode);
 }
 
 static int declare(struct op *op, uint64_t target)
@@ -115,6 +148,10 @@ int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost)
 	if (!rc)
 		rc = run(&revert);
 	revert_free(&revert);
+	if (rc == -EBUSY) {
+		*tid = revert.culprit;
+		return rc;
+	}
 	/* The window that does not fit at the end of a segment wastes that room. */
 	*cost = revert.cost + revert.cost / (size - WINDOW_SIZE) * WINDOW_SIZE + REVERT_RECORD_COST;
 	if (!rc && *cost > space_available(engine, PURPOSE_GROW))

@@ -94,6 +94,26 @@ static int load_gaps(struct op *op)
 	return rc == -ENOENT ? 0 : rc;
 }
 
+static int load_purged(struct op *op)
+{
+	struct entry entry;
+	int rc = 0;
+
+	for (uint64_t ino = 1; !rc; ino++) {
+		struct map_cell *cell;
+
+		PERSIST(rc, op_next(op, OBJECT_PURGED, &ino, KEY_CONTENT_LAST, &entry));
+		if (rc)
+			break;
+		cell = map_add(&op->engine->purged, ino);
+		if (!cell)
+			return -ENOMEM;
+		cell->number = min64(entry.record.span, entry.record.create);
+		op_move_on(op);
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
 int settings_load(struct op *op)
 {
 	struct engine *engine = op->engine;
@@ -107,10 +127,16 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->has_losses = !rc;
+	rc = op_get(op, OBJECT_SHARED, SHARED_TRANSIENTS, &entry);
+	if (rc && rc != -ENOENT)
+		return rc;
+	engine->has_transients = !rc;
 	rc = index_get(&engine->index, &op->pins, SEGFS_NOW, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry);
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->pending = rc ? 0 : entry.record.create;
 	rc = load_local(op);
-	return rc ? rc : load_gaps(op);
+	if (!rc)
+		rc = load_gaps(op);
+	return rc ? rc : load_purged(op);
 }

@@ -10,7 +10,8 @@
  */
 enum {
 	SHARED_HASH_SEED = 1,
-	SHARED_LOSSES, /* some object has a loss record */
+	SHARED_LOSSES,     /* some object has a loss record */
+	SHARED_TRANSIENTS, /* some inode has been set to keep no history */
 };
 enum {
 	LOCAL_CODEC = 1,

@@ -46,7 +46,7 @@ int sweep_abandon(struct op *op, const struct inode *inode)
 		if (!rc)
 			rc = change_delete(op, &inode->record);
 		if (!rc && inode->trim.tid)
-			rc = orphan_list(op, ino, false);
+			rc = orphan_unlist(op, ino);
 	}
 	vec_free(&records);
 	return rc;
@@ -64,7 +64,7 @@ static int reap(struct op *op, struct sweeping *sweeping, const struct inode *in
 	if (!rc)
 		rc = delete_older(op, &sweeping->records, TID_LIMIT);
 	if (!rc && last)
-		rc = orphan_list(op, sweeping->ino, false);
+		rc = orphan_unlist(op, sweeping->ino);
 	if (!rc)
 		rc = change_commit(op, PURPOSE_DELETE);
 	sweeping->done = !rc && last;

@@ -29,8 +29,9 @@ static int judge(struct round *round, const struct segment *victim, struct item 
 	const struct round_options *options = round->options;
 	const struct record *record = &item->record;
 	struct tidy *tidy = round->tidy;
-	int gone = record_is_master(record) ? is_gone(tidy, record->object)
-	                                    : gaps_hide(&tidy->engine->gaps, record);
+	int gone = record_is_master(record)
+	                   ? is_gone(tidy, record->object)
+	                   : engine_hides(tidy->engine, &tidy->engine->gaps, record);
 	int64_t slack = gone ? 0 : shadow_find(tidy, &tidy->engine->gaps, record, &round->shadow);
 
 	if (gone < 0 || slack < 0)
@@ -44,7 +45,8 @@ static int judge(struct round *round, const struct segment *victim, struct item 
 	if (gone)
 		return 0;
 	round->bytes += record_cost(record) + (record->deleted ? sizeof(struct disk_deletion) : 0);
-	if (options->recompress && record->type == RECORD_EXTENT)
+	if ((options->recompress && record->type == RECORD_EXTENT) ||
+	    (slack && engine_purged_until(tidy->engine, record->object)))
 		round->bytes += excess(record->span + record->span / 512, record->data_length);
 	/* Zeros compress to less than 1/128; what does not compress at all is kept as it is. */
 	else if (record->codec == SEGFS_CODEC_NONE && slack)

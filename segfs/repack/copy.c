@@ -52,13 +52,14 @@ static void read_ahead(struct round *round)
 	free(block);
 }
 
-static int thin(struct round *round, struct record *copy, uint8_t *plain)
+static int thin(struct round *round, struct record *copy, uint8_t *plain, bool *purged)
 {
 	struct tidy *tidy = round->tidy;
 	int64_t slack;
 
 	pthread_mutex_lock(&tidy->engine->lock);
 	slack = shadow_find(tidy, &tidy->engine->gaps, copy, &round->shadow);
+	*purged = engine_purged_until(tidy->engine, copy->object);
 	pthread_mutex_unlock(&tidy->engine->lock);
 	if (slack > 0)
 		shadow_erase(&round->shadow, plain, copy);
@@ -74,11 +75,12 @@ static int transform(struct round *round, struct item *item, struct payload *pay
 		options->recompress ? options->codec : (enum segfs_codec)copy->codec;
 	uint8_t *plain = malloc(copy->span);
 	struct payload fresh = {0};
+	bool purged = false;
 	int rc = plain ? payload_read(round->packer.vol, &item->record, plain, copy->span, 0)
 	               : -ENOMEM;
 
 	if (!rc && item->thin)
-		rc = thin(round, copy, plain);
+		rc = thin(round, copy, plain, &purged);
 	/* Zeroing only saves space under a codec. */
 	if (!rc && (copy->flags >> RECORD_THINNED_SHIFT || item->thin))
 		rc = payload_encode_within(plain, copy->span, codec ? codec : SEGFS_CODEC_LZ4,
@@ -86,7 +88,7 @@ static int transform(struct round *round, struct item *item, struct payload *pay
 	else if (!rc)
 		rc = payload_encode(plain, copy->span, codec, &fresh);
 	free(plain);
-	if (rc || (!options->recompress && fresh.length > payload->length)) {
+	if (rc || (!options->recompress && !purged && fresh.length > payload->length)) {
 		payload_free(&fresh);
 		return rc;
 	}

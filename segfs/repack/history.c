@@ -46,7 +46,8 @@ static int count(void *context, const struct record *record)
 {
 	struct counting *counting = context;
 
-	if (record->type < RECORD_SHARED && gaps_hide(counting->gaps, record)) {
+	if (record->type < RECORD_SHARED &&
+	    engine_hides(counting->tidy->engine, counting->gaps, record)) {
 		counting->result->records++;
 		counting->result->bytes += record_cost(record);
 	}
@@ -66,7 +67,7 @@ static int forget(void *context, const struct record *record)
 	struct tidy *tidy = counting->tidy;
 	int rc;
 
-	if (!gaps_hide(counting->gaps, record))
+	if (!engine_hides(counting->tidy->engine, counting->gaps, record))
 		return 0;
 	PERSIST(rc, index_forget(&tidy->engine->index, &tidy->op.pins, record));
 	if (rc)
@@ -113,7 +114,7 @@ static int count_pinned(void *context, const struct record *record)
 	const gap_list *gaps = counting->gaps;
 
 	if (gaps->count && record->deleted <= gaps->at[gaps->count - 1].last + 1 &&
-	    !gaps_hide(gaps, record))
+	    !engine_hides(counting->tidy->engine, gaps, record))
 		counting->result->bytes += record_cost(record);
 	return 0;
 }

@@ -177,10 +177,13 @@ static int attempt(struct tidy *tidy, const victim_list *victims,
                    const struct round_options *options, struct segfs_repack_result *result)
 {
 	struct round round = {.tidy = tidy, .options = options};
-	int rc = gather(&round, victims);
+	int rc;
 
+	tidy->engine->index.repacking = true;
+	rc = gather(&round, victims);
 	if (!rc && round.victims.count)
 		rc = execute(&round, result);
+	tidy->engine->index.repacking = false;
 	if (!rc)
 		rc = (int)round.victims.count;
 	vec_free(&round.items);

@@ -38,12 +38,13 @@ static int look(struct tidy *tidy, uint64_t at, const struct record *record, str
 int64_t shadow_find(struct tidy *tidy, const gap_list *gaps, const struct record *record,
                     struct shadow *shadow)
 {
-	uint64_t at = gaps_skip(gaps, record->create), had, hidden;
+	uint64_t at = engine_first_seen(tidy->engine, gaps, record), had, hidden;
+	bool purged = engine_purged_until(tidy->engine, record->object) > record->create;
 	int rc;
 
 	shadow->seen = record->span;
-	if (record->type != RECORD_EXTENT || record->span <= HIDDEN_MIN || at == record->create ||
-	    !record_visible(record, at) || (record->flags & RECORD_LOST))
+	if (record->type != RECORD_EXTENT || (record->span <= HIDDEN_MIN && !purged) ||
+	    at == record->create || !record_visible(record, at) || (record->flags & RECORD_LOST))
 		return 0;
 	rc = look(tidy, at, record, shadow);
 	if (rc)
@@ -51,7 +52,10 @@ int64_t shadow_find(struct tidy *tidy, const gap_list *gaps, const struct record
 	had = record->span * (RECORD_THINNED_PARTS - (record->flags >> RECORD_THINNED_SHIFT)) /
 	      RECORD_THINNED_PARTS;
 	hidden = excess(had, shadow->seen);
-	return hidden < HIDDEN_MIN ? 0 : (int64_t)(record->data_length * hidden / had);
+	/* The few hidden bytes of a purged file may be the ones that matter. */
+	if (hidden < HIDDEN_MIN)
+		return purged && shadow->seen < record->span;
+	return (int64_t)(record->data_length * hidden / had);
 }
 
 void shadow_erase(const struct shadow *shadow, uint8_t *bytes, struct record *record)

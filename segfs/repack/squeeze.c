@@ -12,6 +12,7 @@
 #define AGES (64 << AGE_BITS)
 
 struct ages {
+	const struct engine *engine;
 	const gap_list *gaps;
 	uint64_t now, total;
 	uint64_t bytes[AGES], newest[AGES]; /* of the records that died that long ago */
@@ -29,7 +30,7 @@ static int count_age(void *context, const struct record *record)
 	struct ages *ages = context;
 	size_t bucket = bucket_of(excess(ages->now, record->deleted));
 
-	if (record->type < RECORD_SHARED && gaps_hide(ages->gaps, record)) {
+	if (record->type < RECORD_SHARED && engine_hides(ages->engine, ages->gaps, record)) {
 		ages->bytes[bucket] += record_cost(record);
 		ages->newest[bucket] = max64(ages->newest[bucket], record->deleted);
 		ages->total += record_cost(record);
@@ -47,7 +48,8 @@ static int find_cutoff(struct tidy *tidy, uint64_t bytes, struct gap *range)
 
 	any = prune_extent(tidy->engine, &gaps).latest;
 	if (!rc && any) {
-		*ages = (struct ages){.gaps = &gaps, .now = range->last + 1};
+		*ages = (struct ages){
+			.engine = tidy->engine, .gaps = &gaps, .now = range->last + 1};
 		tidy_stage(tidy, "counting history", 0);
 		rc = history_each(tidy, ALL_TIDS, count_age, ages);
 		bytes = min64(bytes,

@@ -311,13 +311,20 @@ int volume_publish(struct volume *vol, const struct hint *hint)
 }
 
 /* A retired segment may have been freed before a crash, and its slot put to other use. */
-static int free_segment(struct volume *vol, const struct segment *segment)
+static int free_segment(struct volume *vol, const struct segment *listed)
 {
+	struct segment current;
+	const struct segment *segment = &current;
 	uint64_t size = vol->identity.segment_size;
 	struct header header;
 	int rc = 0;
 
 	pthread_mutex_lock(&vol->placing);
+	/* Another thread may have freed it since it was listed. */
+	if (!volume_get(vol, listed->serial, &current)) {
+		pthread_mutex_unlock(&vol->placing);
+		return 0;
+	}
 	if (segment->slot != NO_SLOT &&
 	    probe_slot(vol->dev, &vol->identity, segment->slot, &header) > 0 &&
 	    header.serial == segment->serial && header.kind == segment->kind) {
@@ -328,6 +335,8 @@ static int free_segment(struct volume *vol, const struct segment *segment)
 			vol->dev->discard(vol->dev, segment->slot * size + DATA_START,
 			                  size - DATA_START);
 	}
+	if (!rc && vol->erasing && segment->placed && segment->slot != NO_SLOT)
+		rc = volume_erase(vol, segment->slot, DATA_START, size - DATA_START);
 	if (!rc)
 		volume_remove(vol, segment->serial);
 	pthread_mutex_unlock(&vol->placing);

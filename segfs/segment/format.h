@@ -67,6 +67,8 @@ enum {
 	RECORD_BURIES = 1 << 0,
 	/* Stamped by a repair: the data was found damaged, and there was no other copy. */
 	RECORD_LOST = 1 << 1,
+	/* An inode that keeps no history, or its name or orphan record. Past views omit it. */
+	RECORD_TRANSIENT = 1 << 2,
 };
 
 /* The top bits of an extent's flags: how many 32nds of it a repack has found hidden, and zeroed. */

@@ -7,7 +7,7 @@
 
 struct segment *inventory_find(struct volume *vol, uint64_t serial)
 {
-	const struct map_cell *cell = map_find(&vol->by_serial, serial);
+	const struct map_cell *cell = serial ? map_find(&vol->by_serial, serial) : NULL;
 
 	return cell ? cell->pointer : NULL;
 }

@@ -10,7 +10,7 @@
 
 struct record {
 	uint64_t object, key, create;
-	uint64_t deleted; /* 0 while it lives */
+	uint64_t deleted; /* 0 while it lives; `create` once erased, so that no TID sees it */
 	uint64_t span;    /* by type: an extent's length, an entry's inode, a master's segment */
 	uint64_t serial;  /* with index, where it lies */
 	uint32_t index;

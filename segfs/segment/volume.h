@@ -68,6 +68,7 @@ struct volume {
 	pthread_mutex_t placing;
 	struct hint hint; /* the newest durable checkpoint */
 	bool probed;
+	bool erasing;       /* a segment that is freed is overwritten */
 	struct map sighted; /* once probed: serial to slot, for all that was found */
 
 	pthread_mutex_t mutex;
@@ -155,6 +156,13 @@ int volume_survey(struct volume *vol, struct survey *survey);
 /* NULL if the probe did not find it. */
 const struct segment *survey_find(const struct survey *survey, uint64_t serial);
 void survey_free(struct survey *survey);
+
+/* ---- Overwriting what is no longer used (erase.c). None of these flushes. ---- */
+
+int volume_erase(struct volume *vol, uint32_t slot, uint64_t offset, uint64_t len);
+/* Erases the slot if it is free, all but its header. */
+int volume_erase_if_free(struct volume *vol, uint32_t slot);
+void volume_set_erasing(struct volume *vol, bool erasing);
 
 /* ---- Headers (allocate.c) ---- */
 

@@ -38,6 +38,30 @@ static bool same(struct view *view, const char *text, int64_t actual, int64_t ex
 
 #define SAME(actual, expected) same(view, #actual, (int64_t)(actual), (int64_t)(expected))
 
+static bool is_omitted(const struct view *view, const struct node *node)
+{
+	bool maybe = false;
+
+	if (!node || view->at == SEGFS_NOW)
+		return false;
+	for (size_t i = 0; i < view->model->purge_count; i++) {
+		const struct purge *purge = &view->model->purges[i];
+
+		if (purge->ino == node->st.ino && view->at < purge->from)
+			return true;
+		maybe |= purge->ino == node->st.ino && view->at < purge->until;
+	}
+	return node->st.no_history ||
+	       (maybe && segfs_getattr(view->fs, view->at, node->st.ino, 0, NULL) == -ENOENT);
+}
+
+static const struct node *child_of(const struct view *view, const struct node *dir, unsigned name)
+{
+	const struct node *child = view->state->node[dir->child[name]];
+
+	return is_omitted(view, child) ? NULL : child;
+}
+
 /* Only an interrupted call leaves the model without the number of the inode it made. */
 static bool same_ino(struct view *view, uint64_t ino, const struct node *node)
 {
@@ -52,6 +76,7 @@ static void compare_stat(struct view *view, const struct segfs_stat *st, const s
 
 	same_ino(view, st->ino, node);
 	SAME(st->mode, want->mode);
+	SAME(st->no_history, want->no_history);
 	SAME(st->nlink, want->nlink);
 	SAME(st->uid, want->uid);
 	SAME(st->gid, want->gid);
@@ -167,7 +192,7 @@ static unsigned compare_entry(struct view *view, const struct node *dir,
 	while (name < NAMES && strcmp(entry->name, entry_name(name)) != 0)
 		name++;
 	if (name < NAMES)
-		child = view->state->node[dir->child[name]];
+		child = child_of(view, dir, name);
 	if (!child) {
 		same(view, "the inode of an entry that should not exist", (int64_t)entry->ino, 0);
 		return 0;
@@ -205,7 +230,7 @@ static void compare_directory(struct view *view, const struct node *dir)
 	unsigned seen = compare_listing(view, dir);
 
 	for (unsigned name = 0; name < NAMES; name++) {
-		const struct node *child = view->state->node[dir->child[name]];
+		const struct node *child = child_of(view, dir, name);
 		struct segfs_stat st;
 
 		same(view, "whether a name is listed", (seen >> name) & 1, child != NULL);
@@ -224,7 +249,9 @@ static void compare_node(struct view *view, unsigned slot)
 	view->slot = slot;
 	if (!node || node->st.ino == 0 || view->difference[0])
 		return;
-	if (!SAME(segfs_getattr(view->fs, view->at, node->st.ino, 0, &st), 0))
+	if (!SAME(segfs_getattr(view->fs, view->at, node->st.ino, 0, &st),
+	          is_omitted(view, node) ? -ENOENT : 0) ||
+	    is_omitted(view, node))
 		return;
 	compare_stat(view, &st, node);
 	compare_xattrs(view, node);
@@ -351,6 +378,7 @@ void compare_changes(struct segfs *fs, const struct model *model, struct rng *rn
 	size_t last = rng_below(rng, model->count), back = rng_size(rng, 10);
 	const struct state *to = &model->states[last],
 			   *from = &model->states[last - MIN(back, last)];
+	const struct view view = view_of(fs, to->tid, model, last);
 	struct segfs_cursor cursor = {0};
 	struct segfs_change change;
 	bool expected[SLOTS];
@@ -360,6 +388,7 @@ void compare_changes(struct segfs *fs, const struct model *model, struct rng *rn
 		return;
 	for (unsigned slot = 0; slot < SLOTS; slot++)
 		expected[slot] = to->node[slot] && to->node[slot]->st.nlink &&
+		                 !is_omitted(&view, to->node[slot]) &&
 		                 !nodes_equal(from->node[slot], to->node[slot]);
 	while (!(rc = segfs_next_change(fs, from->tid, to->tid, &cursor, &change)))
 		tick_off(to, change.ino, expected);

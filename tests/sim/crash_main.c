@@ -71,6 +71,7 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 	sim->work.slots = (unsigned)rng_between(&rng, 6, 20);
 	sim->work.write_bits = rng_one_in(&rng, 3) ? 12 : 18;
 	sim->work.tidiness = (unsigned)rng_below(&rng, 3);
+	sim->work.redacting = rng_one_in(&rng, 3);
 	sim->work.rng = rng;
 	world_init(&sim->world, seed);
 	sim->world.twin = twin;

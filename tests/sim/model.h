@@ -16,6 +16,7 @@ enum {
 	NAMES = 12,
 	XATTRS = 4,
 	SNAPSHOTS = 3,
+	PURGES = 64,
 };
 
 /* Bytes start..end-1 of a file are those of a pattern. */
@@ -57,7 +58,14 @@ struct tid_span {
 	uint64_t first, last;
 };
 
+/* Views before `from` omit the inode, and those from there up to `until` may. */
+struct purge {
+	uint64_t ino, from, until;
+};
+
 struct model {
+	struct purge purges[PURGES];
+	size_t purge_count;
 	/* What has been asked to be pruned. Any other TID must be kept, unless `squeezed`. */
 	struct tid_span *pruned;
 	size_t pruned_count;

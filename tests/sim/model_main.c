@@ -32,7 +32,7 @@ static void view(struct workload *work, struct fixture *f, struct viewer *viewer
 {
 	struct reader old = viewer->reader;
 
-	if (!old.fs || rng_one_in(rng, 4)) {
+	if (!old.fs || work->redacting || rng_one_in(rng, 4)) {
 		viewer->options = f->options;
 		viewer->options.pinned_tid = work->viewed = sync_tid(f->fs);
 	} else if (tree_is_readable(old.fs, &work->model, work->viewed)) {
@@ -101,9 +101,11 @@ int main(int argc, char **argv)
 	                               .codec = (enum segfs_codec)(args.seed % 3)});
 	work.world = &f->world;
 	workload_start(&work, f->fs);
-	/* Odd seeds keep all history. Even ones prune and repack, on a device that is too small. */
+	/* Odd seeds keep all history. Even ones prune and repack, on a device that is too small.
+	 * Of those, every other purges and switches history off. */
 	work.tidiness = tight ? 10 : 0;
 	work.model.squeezed = tight;
+	work.redacting = args.seed % 4 == 0;
 	for (uint64_t i = 0; i < args.count; i++) {
 		step(&work, f, &rng);
 		if (i % 300 == 0)
@@ -115,7 +117,7 @@ int main(int argc, char **argv)
 		compare_past(f->fs, &work.model, &rng);
 	check_is_clean(f->store, f->options);
 	if (args.count >= FULL_RUN && tight)
-		CHECK(work.repacked && viewer.reopened);
+		CHECK(work.repacked && (work.redacting ? work.model.purge_count : viewer.reopened));
 	else if (args.count >= FULL_RUN)
 		check_coverage(&work, f);
 	/* Pruning for want of space is reported, and so is what a stale reader cannot read. */

@@ -55,5 +55,7 @@ void op_rollback(struct workload *work);
 void op_snapshot(struct workload *work);
 void op_prune(struct workload *work);
 void op_repack(struct workload *work);
+void op_no_history(struct workload *work);
+void op_purge(struct workload *work);
 
 #endif

@@ -22,6 +22,8 @@ void op_rollback(struct workload *work)
 	struct state *draft = &work->model.draft;
 	uint64_t tid = 0;
 
+	if (work->redacting)
+		return;
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
 		if (work->holds[slot])
 			CHECK_OK(segfs_release(work->fs, node_at(work, slot)->st.ino,
@@ -110,4 +112,36 @@ void op_repack(struct workload *work)
 	options.round_bytes = rng_one_in(&work->rng, 2) ? 1 : 0;
 	outcome(work, &(struct refusal){0}, segfs_repack(work->fs, &options, &result));
 	work->repacked += result.segments_emptied;
+}
+
+void op_no_history(struct workload *work)
+{
+	unsigned slot = pick_node(work, 0);
+	const struct node *node = node_at(work, slot);
+	bool on = !node->st.no_history;
+	struct refusal refusal = {0};
+
+	if (!work->redacting || (on && rng_one_in(&work->rng, 2)))
+		return;
+	refuse_if(&refusal, slot == ROOT_SLOT, EPERM);
+	refuse_if(&refusal, !node->st.nlink, ENOENT);
+	if (outcome(work, &refusal, segfs_set_no_history(work->fs, node->st.ino, on)))
+		model_edit(&work->model, slot)->st.no_history = on;
+}
+
+void op_purge(struct workload *work)
+{
+	const struct node *node = node_at(work, pick_node(work, S_IFREG));
+	const struct segfs_link link = {.ino = node->st.ino, .span.until = SEGFS_NOW};
+	struct purge purge = {link.ino, tid_of(work->fs) + 1, 0};
+	struct model *model = &work->model;
+	struct segfs_purge_result result;
+
+	if (!work->redacting || !S_ISREG(node->st.mode) || model->purge_count == PURGES ||
+	    !rng_one_in(&work->rng, work->tidiness + 1))
+		return;
+	outcome(work, &(struct refusal){0}, segfs_purge(work->fs, &link, 1, NULL, &result));
+	purge.from *= !workload_faulted(work);
+	purge.until = tid_of(work->fs);
+	model->purges[model->purge_count++] = purge;
 }

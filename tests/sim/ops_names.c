@@ -177,6 +177,7 @@ void op_create(struct workload *work)
 	node = model_edit(&work->model, slot);
 	node->st = new_stat(work, &what, &node_at(work, place.dir)->st);
 	node->st.size = link.target.len;
+	node->st.no_history = node_at(work, place.dir)->st.no_history;
 	node->target = link.target;
 	if (result == 0) {
 		check_never_used(&work->model, st.ino);

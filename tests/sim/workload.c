@@ -137,6 +137,8 @@ static const struct operation {
 	{"snapshot", op_snapshot, 3},
 	{"prune", op_prune, 4},
 	{"repack", op_repack, 4},
+	{"nohistory", op_no_history, 4},
+	{"purge", op_purge, 1},
 };
 
 static void perform(struct workload *work, const struct operation *operation)

@@ -13,6 +13,7 @@ struct workload {
 	unsigned write_bits; /* a write is at most 2 to this power, and at most 2^18 */
 	const bool *fault;   /* if not NULL: becomes true when the device first fails */
 	unsigned tidiness; /* one in this many of the prunes and repacks drawn is done; 0 is none */
+	bool redacting;    /* it purges and switches history off, instead of rolling back */
 	uint64_t viewed;   /* a TID that a reader has pinned; or 0 */
 
 	uint64_t repacked; /* segments */

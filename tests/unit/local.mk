@@ -20,3 +20,4 @@ tests_segfs_unit_SOURCES += tests/unit/repair.c
 tests_segfs_unit_SOURCES += tests/unit/rules.c
 tests_segfs_unit_SOURCES += tests/unit/reclaim.c
 tests_segfs_unit_SOURCES += tests/unit/retention.c
+tests_segfs_unit_SOURCES += tests/unit/redact.c

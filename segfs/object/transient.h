@@ -1,0 +1,14 @@
+/*
+ * Inodes that keep no history. Their records are written like any other, but deleted
+ * as of their own creation, so that no TID sees them and they take no room as history.
+ * One from before the inode was switched is deleted as of the switch.
+ */
+#ifndef SEGFS_OBJECT_TRANSIENT_H
+#define SEGFS_OBJECT_TRANSIENT_H
+
+#include "segfs/object/op.h"
+
+/* Backdates the transaction's deletions accordingly. */
+int transients_erase(struct op *op);
+
+#endif

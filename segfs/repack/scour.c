@@ -1,0 +1,194 @@
+/*
+ * Overwrites what no kept TID sees: free slots, the hidden bytes of purged files, old
+ * nodes of the index, the data of records that have left it, and the unused middle of
+ * each segment. Meanwhile whatever is freed is erased, so nothing stale is reused.
+ */
+#include "segfs/index/checkpoint.h"
+#include "segfs/index/scan.h"
+#include "segfs/log/walk.h"
+#include "segfs/repack/purge.h"
+#include "segfs/repack/round.h"
+
+static int erase_free_slots(struct tidy *tidy)
+{
+	struct engine *engine = tidy->engine;
+	int rc = 0;
+
+	tidy_stage(tidy, "erasing free space", engine->vol.identity.slots);
+	for (uint32_t slot = 0; !rc && slot < engine->vol.identity.slots; slot++) {
+		pthread_mutex_unlock(&engine->lock);
+		rc = volume_erase_if_free(&engine->vol, slot);
+		pthread_mutex_lock(&engine->lock);
+		tidy->done = slot;
+		if (!rc)
+			rc = tidy_step(tidy);
+	}
+	return rc;
+}
+
+/* Afterwards all that is older than *before is sealed, and has a checkpoint past it. */
+static int seal_all(struct tidy *tidy, uint64_t *before)
+{
+	struct log *log = &tidy->engine->log;
+	uint64_t head = log->head.serial;
+	int rc = 0;
+
+	memset(tidy->cleaner->streams, 0, sizeof(tidy->cleaner->streams));
+	while (log->head.serial == head && (rc = log_move_on(log, false)) == RETRY)
+		rc = 0;
+	*before = log->head.serial;
+	if (!rc)
+		rc = log_confirm(log, true);
+	return rc ? rc : index_checkpoint(&tidy->engine->index);
+}
+
+static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, struct map *serials)
+{
+	int rc = 0;
+
+	for (int t = TREE_LIVE; !rc && t <= TREE_HISTORY; t++) {
+		struct entry entry;
+		struct scan scan;
+
+		scan_objects(&scan, &tidy->engine->index.trees[t], ino, ino);
+		while (!rc && (rc = scan_entry(&scan, &entry)) > 0) {
+			int64_t slack =
+				shadow_find(tidy, &tidy->engine->gaps, &entry.record, shadow);
+
+			if (slack < 0 || (slack && !map_add(serials, entry.record.serial)))
+				return -ENOMEM;
+			rc = tidy_step(tidy);
+		}
+	}
+	return rc;
+}
+
+/* Repacks the segments in which a purged file has extents that are partly hidden. */
+static int repack_hiding(struct tidy *tidy, uint64_t before)
+{
+	const struct round_options options = {
+		.segments = UINT64_MAX, .bytes = 256 * MIB, .streams = 1};
+	struct engine *engine = tidy->engine;
+	struct segfs_repack_result result = {0};
+	struct shadow shadow = {0};
+	victim_list victims = {0};
+	const struct map_cell *cell;
+	struct map serials = {0};
+	int rc = 0;
+
+	tidy_stage(tidy, "erasing overwritten bytes", 0);
+	for (size_t i = 0; !rc && (cell = map_next(&engine->purged, &i));)
+		rc = note_hiding(tidy, cell->key, &shadow, &serials);
+	while (!rc) {
+		struct victim victim = {0};
+
+		victims.count = 0;
+		for (size_t i = 0; !rc && (cell = map_next(&serials, &i));)
+			if (cell->key < before &&
+			    volume_get(&engine->vol, cell->key, &victim.segment) &&
+			    !victim.segment.retired)
+				rc = vec_push(&victims, victim);
+		if (rc || !victims.count)
+			break;
+		rc = round_run(tidy, &victims, &options, &result);
+		if (rc >= 0)
+			rc = rc ? 0 : -ENOSPC;
+	}
+	window_free(&shadow.window);
+	vec_free(&victims);
+	map_free(&serials);
+	return rc;
+}
+
+/*
+ * Only tidying changes the gaps and the purged, so this needs no lock. The stamp that it
+ * goes by is of a durable deletion.
+ */
+static bool is_forgotten(struct tidy *tidy, const struct record *record)
+{
+	return record->data_length && record_is_indexed(record) &&
+	       engine_hides(tidy->engine, &tidy->engine->gaps, record);
+}
+
+static int erase_forgotten(struct tidy *tidy, const struct segment *segment, uint32_t slot)
+{
+	struct engine *engine = tidy->engine;
+	struct walk walk;
+	int rc = walk_open(&walk, &engine->vol, segment, true);
+
+	pthread_mutex_unlock(&engine->lock);
+	while (!rc && (rc = walk_next(&walk)) > 0) {
+		rc = 0;
+		for (uint32_t i = walk.first; !rc && i < walk.end; i++) {
+			struct record record;
+
+			if (walk_record(&walk, i, &record) && is_forgotten(tidy, &record) &&
+			    record.data_offset >= DATA_START &&
+			    (uint64_t)record.data_offset + record.data_length <= walk.append)
+				rc = volume_erase(&engine->vol, slot, record.data_offset,
+				                  record.data_length);
+		}
+	}
+	pthread_mutex_lock(&engine->lock);
+	walk_close(&walk);
+	return rc;
+}
+
+static int erase_within(struct tidy *tidy, const struct segment *segment)
+{
+	struct volume *vol = &tidy->engine->vol;
+	uint64_t table = record_offset(vol->identity.segment_size, segment->records - 1);
+	uint32_t slot;
+	int rc;
+
+	pthread_mutex_unlock(&tidy->engine->lock);
+	rc = volume_locate(vol, segment->serial, &slot);
+	if (!rc)
+		rc = volume_erase(vol, slot, segment->append, excess(table, segment->append));
+	pthread_mutex_lock(&tidy->engine->lock);
+	return rc ? rc : erase_forgotten(tidy, segment, slot);
+}
+
+static int erase_segments(struct tidy *tidy, uint64_t before)
+{
+	segment_list list = {0};
+	bool pinned = false;
+	int rc = volume_list(&tidy->engine->vol, false, &list);
+
+	tidy_stage(tidy, "erasing old versions", list.count);
+	for (size_t i = 0; !rc && i < list.count && list.at[i].serial < before; i++) {
+		pinned |= list.at[i].retired;
+		if (kind_has_records(list.at[i].kind) && !list.at[i].retired && list.at[i].records)
+			rc = erase_within(tidy, &list.at[i]);
+		tidy->done = i;
+		if (!rc)
+			rc = tidy_step(tidy);
+	}
+	vec_free(&list);
+	return rc || !pinned ? rc : -EBUSY;
+}
+
+int scour(struct tidy *tidy)
+{
+	struct engine *engine = tidy->engine;
+	uint64_t before = 0;
+	int flushed, rc;
+
+	pthread_mutex_unlock(&engine->lock);
+	volume_set_erasing(&engine->vol, true);
+	pthread_mutex_lock(&engine->lock);
+	rc = erase_free_slots(tidy);
+	if (!rc)
+		rc = seal_all(tidy, &before);
+	if (!rc)
+		rc = repack_hiding(tidy, before);
+	if (!rc)
+		rc = index_rewrite(&engine->index);
+	if (!rc)
+		rc = erase_segments(tidy, before);
+	pthread_mutex_unlock(&engine->lock);
+	volume_set_erasing(&engine->vol, false);
+	flushed = volume_flush(&engine->vol);
+	pthread_mutex_lock(&engine->lock);
+	return rc ? rc : flushed;
+}
