@@ -17,6 +17,7 @@ ENGINE_SOURCES += \
 	segfs/segment/checksum.c segfs/segment/checksum.h \
 	segfs/segment/coverage.c segfs/segment/coverage.h \
 	segfs/segment/erase.c \
+	segfs/segment/fetch.c segfs/segment/fetch.h \
 	segfs/segment/format.h \
 	segfs/segment/header.c segfs/segment/header.h \
 	segfs/segment/inventory.c segfs/segment/inventory.h \

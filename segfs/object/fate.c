@@ -21,7 +21,7 @@ static int load(struct op *op, uint64_t at, uint64_t ino, struct inode *inode)
 /* Its fate, but for where its names were. Sets *alive if it exists before the rollback. */
 static int own_fate(struct op *op, uint64_t target, uint64_t ino, struct inode *then, bool *alive)
 {
-	struct inode now;
+	struct inode now = {0};
 	int rc = engine_redacts(op->engine) ? load(op, SEGFS_NOW, ino, &now) : 0;
 
 	*alive = rc > 0;
@@ -41,7 +41,7 @@ static int own_fate(struct op *op, uint64_t target, uint64_t ino, struct inode *
 static int will_exist(struct op *op, uint64_t target, uint64_t dir)
 {
 	for (uint64_t depth = 0; depth < COUNTER_LIMIT; depth++) {
-		struct inode then;
+		struct inode then = {0};
 		bool alive;
 		int fate = own_fate(op, target, dir, &then, &alive);
 

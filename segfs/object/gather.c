@@ -1,5 +1,7 @@
 #include "segfs/object/gather.h"
 
+#include "segfs/segment/fetch.h"
+
 /* A compressed extent is one stroke, however much of its middle is hidden. */
 static int plan_extent(const struct window *window, size_t source, uint64_t from, uint64_t to,
                        stroke_list *strokes)
@@ -75,10 +77,14 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset)
 {
 	struct engine *engine = op->engine;
+	struct fetch fetch = {0};
 	int rc = 0;
 
 	op_move_on(op);
 	pthread_mutex_unlock(&engine->lock);
+	for (size_t i = 0; strokes->count > 1 && i < strokes->count; i++)
+		fetch_want(&fetch, &strokes->at[i].record);
+	fetch_read(&fetch, &engine->vol);
 	for (size_t i = 0; !rc && i < strokes->count; i++) {
 		const struct stroke *stroke = &strokes->at[i];
 		uint8_t *out = buf + (stroke->from - offset);
@@ -86,10 +92,11 @@ int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_
 		if (stroke->record.type == RECORD_HOLE)
 			memset(out, 0, stroke->to - stroke->from);
 		else
-			rc = payload_read(&engine->vol, &stroke->record, out,
-			                  stroke->to - stroke->from,
-			                  stroke->from - stroke->record.key);
+			rc = fetch_payload(&fetch, &engine->vol, &stroke->record, out,
+			                   stroke->to - stroke->from,
+			                   stroke->from - stroke->record.key);
 	}
+	fetch_free(&fetch);
 	pthread_mutex_lock(&engine->lock);
 	return op_after_read(op, rc);
 }

@@ -61,7 +61,7 @@ static int find_side(struct revert *revert, uint64_t at, uint64_t object, uint64
 static int key_step(struct revert *revert, uint64_t object, uint64_t key, bool dead)
 {
 	struct op *op = revert->op;
-	struct entry then, now;
+	struct entry then = {0}, now = {0};
 	int had, has, rc = revert->dry ? 0 : change_begin(op);
 
 	had = rc ? rc : find_side(revert, revert->target, object, key, &then);

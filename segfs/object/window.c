@@ -116,7 +116,6 @@ static void find_needed(const struct window *window, bool *needed)
 {
 	const struct fragment *fragments = window->fragments.at;
 
-	memset(needed, 0, window->records.count * sizeof(*needed));
 	for (size_t i = 0; i < window->fragments.count; i++)
 		if (fragment_is_data(window, &fragments[i]))
 			needed[fragments[i].source] = true;
@@ -137,7 +136,7 @@ int window_overlay(struct op *op, struct inode *inode, struct window *window, ui
 	                        .flags = RECORD_BURIES};
 	record_list *records = &window->records;
 	uint64_t before = window_data_bytes(window);
-	bool needed[RECORDS_MAX + 1];
+	bool needed[RECORDS_MAX + 1] = {0};
 	size_t kept = 0;
 	int rc = vec_reserve(records, 1);
 

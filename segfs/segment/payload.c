@@ -140,36 +140,39 @@ static bool piece_is_intact(const struct record *record, const uint8_t *piece, s
 	                        get32(sum) ^ piece_mask(record->data_sum, i));
 }
 
-/* With `buf` NULL, only verifies. */
+/* `stored` starts with the piece that holds `offset`. With `buf` NULL, only verifies. */
+static int take_pieces(const struct record *record, const uint8_t *stored, uint8_t *buf, size_t len,
+                       size_t offset)
+{
+	for (size_t i = offset / PIECE_SIZE; i * PIECE_SIZE < offset + len; i++, stored += STRIDE) {
+		size_t start = i * PIECE_SIZE, from = max64(start, offset),
+		       to = min64(start + PIECE_SIZE, offset + len);
+
+		if (!piece_is_intact(record, stored, i))
+			return -EBADMSG;
+		if (buf)
+			memcpy(buf + (from - offset), stored + (from - start), to - from);
+	}
+	return 0;
+}
+
 static int read_pieces(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
                        size_t offset)
 {
 	size_t first = offset / PIECE_SIZE, last = (offset + len - 1) / PIECE_SIZE;
-	size_t size = payload_size(record), end = min64((last + 1) * STRIDE, record->data_length);
 	uint8_t *stored = NULL;
-	int rc = fetch(vol, record, first * STRIDE, end, &stored);
+	int rc = fetch(vol, record, first * STRIDE, min64((last + 1) * STRIDE, record->data_length),
+	               &stored);
 
-	for (size_t i = first; !rc && i <= last; i++) {
-		const uint8_t *piece = stored + (i - first) * STRIDE;
-		size_t start = i * PIECE_SIZE, piece_size = min64(PIECE_SIZE, size - start);
-		size_t from = max64(start, offset), to = min64(start + piece_size, offset + len);
-
-		if (!piece_is_intact(record, piece, i))
-			rc = -EBADMSG;
-		else if (buf)
-			memcpy(buf + (from - offset), piece + (from - start), to - from);
-	}
+	if (!rc)
+		rc = take_pieces(record, stored, buf, len, offset);
 	free(stored);
 	return rc;
 }
 
-static int fetch_whole(struct volume *vol, const struct record *record, uint8_t **stored)
+static bool whole_is_intact(const struct record *record, const uint8_t *stored)
 {
-	int rc = fetch(vol, record, 0, record->data_length, stored);
-
-	if (!rc && !checksum_matches(payload_sum(*stored, record->data_length), record->data_sum))
-		return -EBADMSG;
-	return rc;
+	return checksum_matches(payload_sum(stored, record->data_length), record->data_sum);
 }
 
 /* Gives the first `len` bytes. `out` has room for all of them, unless the codec is lz4. */
@@ -185,23 +188,40 @@ static int decompress(const struct record *record, const uint8_t *stored, uint8_
 	return -EBADMSG;
 }
 
+int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,
+                   size_t offset)
+{
+	uint8_t *plain;
+	int rc;
+
+	if (offset + len > payload_size(record) || payload_size(record) > PAYLOAD_MAX)
+		return -EBADMSG;
+	if (in_pieces(record))
+		return take_pieces(record, stored + offset / PIECE_SIZE * STRIDE, buf, len, offset);
+	if (!whole_is_intact(record, stored))
+		return -EBADMSG;
+	if (record->codec == SEGFS_CODEC_NONE) {
+		memcpy(buf, stored + offset, len);
+		return 0;
+	}
+	if (len == record->span)
+		return decompress(record, stored, buf, len);
+	plain = malloc(record->span);
+	rc = plain ? decompress(record, stored, plain, offset + len) : -ENOMEM;
+	if (!rc)
+		memcpy(buf, plain + offset, len);
+	free(plain);
+	return rc;
+}
+
 static int read_whole(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
                       size_t offset)
 {
-	uint8_t *stored = NULL, *plain = NULL;
-	int rc = fetch_whole(vol, record, &stored);
+	uint8_t *stored = NULL;
+	int rc = fetch(vol, record, 0, record->data_length, &stored);
 
-	if (!rc && record->codec == SEGFS_CODEC_NONE) {
-		memcpy(buf, stored + offset, len);
-	} else if (!rc && len == record->span) {
-		rc = decompress(record, stored, buf, len);
-	} else if (!rc) {
-		plain = malloc(record->span);
-		rc = plain ? decompress(record, stored, plain, offset + len) : -ENOMEM;
-		if (!rc)
-			memcpy(buf, plain + offset, len);
-	}
-	free(plain);
+	if (!rc)
+		rc = payload_decode(record, stored, buf, len, offset);
 	free(stored);
 	return rc;
 }
@@ -231,15 +251,10 @@ int payload_read(struct volume *vol, const struct record *record, void *buf, siz
 
 int payload_verify(struct volume *vol, const struct record *record)
 {
-	uint8_t *stored = NULL;
-	int rc;
+	struct payload copy = {0};
+	int rc = record->data_length ? payload_copy(vol, record, &copy) : 0;
 
-	if (!record->data_length)
-		return 0;
-	if (in_pieces(record))
-		return read_pieces(vol, record, NULL, payload_size(record), 0);
-	rc = fetch_whole(vol, record, &stored);
-	free(stored);
+	payload_free(&copy);
 	return rc;
 }
 
@@ -248,18 +263,14 @@ int payload_copy(struct volume *vol, const struct record *record, struct payload
 	uint32_t length = record->data_length;
 	uint8_t *stored = NULL;
 	int rc = fetch(vol, record, 0, length, &stored);
-	bool read = !rc;
 
-	if (read && !in_pieces(record) &&
-	    !checksum_matches(payload_sum(stored, length), record->data_sum))
-		rc = -EBADMSG;
-	for (size_t i = 0; !rc && in_pieces(record) && i * PIECE_SIZE < payload_size(record); i++)
-		rc = piece_is_intact(record, stored + i * STRIDE, i) ? 0 : -EBADMSG;
-	if (rc && (rc != -EBADMSG || !read)) {
+	if (rc) {
 		free(stored);
 		return rc;
 	}
 	memset(stored + length, 0, round_up(length, DATA_ALIGN) - length);
 	*out = (struct payload){stored, length, record->data_sum, record->codec, false};
-	return rc;
+	if (in_pieces(record))
+		return take_pieces(record, stored, NULL, payload_size(record), 0);
+	return whole_is_intact(record, stored) ? 0 : -EBADMSG;
 }

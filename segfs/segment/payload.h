@@ -33,6 +33,11 @@ uint64_t payload_size(const struct record *record);
 int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
                  size_t offset);
 
+/* The same, from stored bytes that have been read already; but -EBADMSG if they are wrong. No I/O.
+ */
+int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,
+                   size_t offset);
+
 /* Reads the stored bytes as they are. Fails as payload_verify() does, but gives wrong ones too. */
 int payload_copy(struct volume *vol, const struct record *record, struct payload *out);
 

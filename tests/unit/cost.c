@@ -135,3 +135,20 @@ FS_TEST_WITH(index_space_is_reused, .size = 16 * MIB)
 		CHECK_OK(segfs_checkpoint(f->fs));
 	}
 }
+
+FS_TEST_WITH(a_file_written_at_random_is_read_in_few_requests_once_repacked,
+             .segment_size = 4 * MIB)
+{
+	enum {
+		BLOCKS = 1024
+	};
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	struct segfs_repack_result result;
+
+	for (uint64_t i = 0; i < BLOCKS; i++)
+		write_pattern(f->fs, file, 1, i * 389 % BLOCKS * 4 * KIB, 4 * KIB);
+	CHECK_OK(segfs_repack(f->fs, &(struct segfs_repack_options){0}, &result));
+	memdev_reset_counts(f->dev);
+	check_pattern(f->fs, NOW, file, 1, 0, 4 * KIB * BLOCKS);
+	CHECK_LE(f->dev->counts.reads, BLOCKS / 32);
+}

@@ -1,0 +1,27 @@
+/* Reads many small payloads in few requests, where they lie near each other. */
+#ifndef SEGFS_SEGMENT_FETCH_H
+#define SEGFS_SEGMENT_FETCH_H
+
+#include "segfs/segment/payload.h"
+
+struct run {
+	uint64_t serial;
+	uint64_t from, to;
+	uint8_t *bytes; /* NULL if it has not been read */
+};
+
+/* All zeros to start. */
+struct fetch {
+	VEC(struct run) runs;
+};
+
+/* Notes that the record's data will be wanted. This is only advice, and cannot fail. */
+void fetch_want(struct fetch *fetch, const struct record *record);
+/* Reads those that have neighbours. Does I/O. */
+void fetch_read(struct fetch *fetch, struct volume *vol);
+/* As payload_read(), which it falls back on. */
+int fetch_payload(const struct fetch *fetch, struct volume *vol, const struct record *record,
+                  void *buf, size_t len, size_t offset);
+void fetch_free(struct fetch *fetch);
+
+#endif
