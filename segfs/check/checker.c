@@ -44,13 +44,30 @@ int checker_end(struct checker *checker, int rc)
 	return op_leave(&checker->op, rc);
 }
 
-/* The path is the caller's to free. */
-static char *find_path(struct checker *checker, uint64_t ino, uint64_t at)
+/* A file that is open loses its name before its contents. Moves *at back to when it last had one.
+ */
+static int rewind_to_name(struct op *op, uint64_t ino, uint64_t *at)
 {
-	struct op op = {.engine = checker->engine, .at = at};
-	char *path = malloc(PATH_ROOM);
+	struct key cursor = names_of(ino, *at);
+	struct entry name;
+	int rc;
 
-	if (path && path_of(&op, ino, path, PATH_ROOM)) {
+	PERSIST(rc, index_next_name(&op->engine->index, &op->pins, &cursor, &name));
+	if (!rc)
+		op->at = *at = min64(*at, record_last_seen(&name.record));
+	return rc;
+}
+
+/* The path is the caller's to free. */
+static char *find_path(struct checker *checker, uint64_t ino, uint64_t *at)
+{
+	struct op op = {.engine = checker->engine, .at = *at};
+	char *path = malloc(PATH_ROOM);
+	int rc = path ? path_of(&op, ino, path, PATH_ROOM) : -ENOMEM;
+
+	if (rc == -ENOENT && *at != SEGFS_NOW && !rewind_to_name(&op, ino, at))
+		rc = path_of(&op, ino, path, PATH_ROOM);
+	if (rc) {
 		free(path);
 		path = NULL;
 	}
@@ -79,7 +96,7 @@ void checker_tell(struct checker *checker, enum segfs_finding_kind kind, uint64_
 	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
 	if (ino)
-		path = find_path(checker, ino, at);
+		path = find_path(checker, ino, &at);
 	checker->options->finding(checker->options->context,
 	                          &(struct segfs_finding){kind, ino, at, path, message});
 	free(path);

@@ -87,6 +87,9 @@ static int verify_data(struct verifying *verifying, struct record stored, enum s
 	int rc = payload_verify(verifying->vol, &stored);
 
 	checker->result->bytes += stored.data_length;
+	/* A rollback or a repair has put it in place of data that could not be read. */
+	if (!stored.data_length && (stored.flags & RECORD_LOST))
+		rc = -EBADMSG;
 	if (!rc || rc == -ENOMEM)
 		return rc;
 	rc = 0;

@@ -178,6 +178,7 @@ class Files(Damage):
         self.spoil(self.inodes["gone"])
         file, = json.loads(self.exits(1, "scrub", "--json", self.image))["files"]
         self.assertEqual((file["inode"], file["present"]), (str(self.inodes["gone"]), False))
+        self.assertEqual(file["path"], "/gone")
 
     def test_odd_names_stay_text(self):
         names = ["caf\u00e9 \"\n\x1b[2J\\", os.fsdecode(b"raw\xff\x1b")]

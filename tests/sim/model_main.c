@@ -8,6 +8,7 @@
 #include "tests/sim/compare.h"
 #include "tests/sim/program.h"
 #include "tests/sim/workload.h"
+#include "tests/support/atlas.h"
 
 /* A shorter run, as when narrowing a failure down, cannot be expected to fill much. */
 enum {
@@ -76,7 +77,13 @@ static uint64_t sweep(const struct workload *work, struct fixture *f)
 static void check_coverage(const struct workload *work, struct fixture *f)
 {
 	struct segfs_info info = info_of(f->fs);
+	struct atlas atlas = atlas_of(f->store);
+	size_t forwards = 0;
 
+	for (size_t i = 0; i < atlas.sites[SITE_RECORD].count; i++)
+		forwards += atlas.sites[SITE_RECORD].at[i].record.type == RECORD_FORWARD;
+	atlas_free(&atlas);
+	CHECK_LE(100, forwards);
 	CHECK_LE(10, info.segments_used);
 	CHECK_LE(4 * SEGFS_CACHE_MIN, info.index_bytes);
 	CHECK_LE(FULL_RUN / 50, work->refusals);
