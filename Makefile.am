@@ -22,6 +22,7 @@ noinst_LTLIBRARIES += libsegfs.la
 libsegfs_la_SOURCES = $(ENGINE_SOURCES)
 libsegfs_la_LIBADD = $(LZ4_LIBS) $(ZSTD_LIBS) $(XXHASH_LIBS) -lpthread
 
+include snapshot/local.mk
 include tools/local.mk
 include tests/local.mk
 

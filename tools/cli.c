@@ -119,9 +119,9 @@ int cli_parse(const struct command *command, int argc, char **argv, void *settin
 	}
 	if (argc - optind < command->operands)
 		return cli_usage(command, "usage: segfs %s %s", command->name, command->synopsis);
-	if (argc - optind > command->operands)
+	if (argc - optind > command->operands + command->optional_operands)
 		return cli_usage(command, "unexpected argument '%s'",
-		                 argv[optind + command->operands]);
+		                 argv[optind + command->operands + command->optional_operands]);
 	*operands = argv + optind;
 	return CLI_PROCEED;
 }

@@ -7,6 +7,8 @@
 #ifndef TOOLS_CLI_H
 #define TOOLS_CLI_H
 
+#include "snapshot/when.h"
+
 #include <errno.h>
 #include <getopt.h>
 #include <inttypes.h>
@@ -16,7 +18,6 @@
 #include <string.h>
 
 #define EXIT_USAGE 2
-#define TID_FORMAT "0x%016" PRIx64
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 
 struct command {
@@ -28,6 +29,7 @@ struct command {
 	const char *short_options; /* as for getopt(3), starting with ":h" */
 	const struct option *options;
 	int operands;
+	int optional_operands; /* that may follow; the list ends with NULL */
 	/* Takes one option, or prints why not. Returns an exit status. */
 	int (*option)(void *settings, int key, const char *value);
 	/* Returns an exit status. argv[0] is the command's name. */

@@ -4,7 +4,20 @@
 
 #include <fcntl.h>
 #include <sys/stat.h>
+#include <time.h>
 #include <unistd.h>
+
+#define POLL_MIN_NS 20000
+#define POLL_MAX_NS 50000000
+
+/* Its strings follow it. Their sizes count the NUL, and are 0 for NULL. */
+struct packed_row {
+	uint32_t kind, mode, path_size, other_size;
+	uint64_t tid, time, size;
+};
+
+_Static_assert(sizeof(struct control_reply) <= _IOC_SIZEMASK, "too large for an ioctl");
+_Static_assert(sizeof(struct packed_row) + PATH_MAX + PATH_MAX <= CONTROL_ROW_BYTES, "row size");
 
 /* A request that was in flight when the daemon died fails in its own way. */
 static int request_error(void)
@@ -46,6 +59,100 @@ int control_segments(int fd, struct control_segments *batch)
 	return batch->count <= CONTROL_SEGMENTS_MAX ? 0 : -EPROTO;
 }
 
+static uint32_t string_size(const char *text)
+{
+	return text ? (uint32_t)strlen(text) + 1 : 0;
+}
+
+static void append(struct control_reply *reply, const void *bytes, size_t size)
+{
+	if (size)
+		memcpy(reply->rows + reply->length, bytes, size);
+	reply->length += size;
+}
+
+bool control_add_row(struct control_reply *reply, const struct row *row)
+{
+	const struct packed_row packed = {
+		row->kind, row->mode, string_size(row->path), string_size(row->other), row->tid,
+		row->time, row->size};
+
+	if (reply->length + sizeof(packed) + packed.path_size + packed.other_size >
+	    CONTROL_ROW_BYTES)
+		return false;
+	append(reply, &packed, sizeof(packed));
+	append(reply, row->path, packed.path_size);
+	append(reply, row->other, packed.other_size);
+	return true;
+}
+
+static bool take_string(const char **next, const char *end, uint32_t size, const char **text)
+{
+	if (size > PATH_MAX || size > (size_t)(end - *next) || (size && (*next)[size - 1]))
+		return false;
+	*text = size ? *next : NULL;
+	*next += size;
+	return true;
+}
+
+static int deliver_rows(const struct service *service, const struct control_reply *reply)
+{
+	int rc = reply->length <= CONTROL_ROW_BYTES ? 0 : -EPROTO;
+	const char *next = reply->rows, *end = next + (rc ? 0 : reply->length);
+
+	while (!rc && next < end) {
+		struct packed_row packed;
+		struct row row;
+
+		if ((size_t)(end - next) < sizeof(packed))
+			return -EPROTO;
+		memcpy(&packed, next, sizeof(packed));
+		next += sizeof(packed);
+		row = (struct row){packed.kind, packed.mode, packed.tid, packed.time,
+		                   packed.size, NULL,        NULL};
+		if (!take_string(&next, end, packed.path_size, &row.path) ||
+		    !take_string(&next, end, packed.other_size, &row.other))
+			return -EPROTO;
+		rc = service->emit(service->context, &row);
+	}
+	return rc;
+}
+
+int control_request(int fd, const struct service *service, const struct request *request,
+                    struct segfs_error *err)
+{
+	struct control_reply reply = {0};
+	long pause = POLL_MIN_NS;
+	int rc = 0;
+
+	/* As in control_sync(). */
+	if (request_fetches(request))
+		(void)syncfs(fd);
+	if (ioctl(fd, CONTROL_START, request))
+		return request_error();
+	while (!reply.finished) {
+		bool wanted = true;
+
+		nanosleep(&(struct timespec){.tv_nsec = pause}, NULL);
+		if (ioctl(fd, CONTROL_POLL, &reply))
+			return request_error();
+		if (!rc)
+			rc = deliver_rows(service, &reply);
+		reply.stage[sizeof(reply.stage) - 1] = '\0';
+		if (!reply.finished)
+			wanted = service->progress(service->context, reply.stage, reply.done,
+			                           reply.total);
+		if (!reply.finished && (rc || !wanted) && ioctl(fd, CONTROL_CANCEL))
+			return request_error();
+		pause = reply.length ? POLL_MIN_NS : pause + (pause < POLL_MAX_NS ? pause / 4 : 0);
+	}
+	if (rc)
+		return rc;
+	snprintf(err->message, sizeof(err->message), "%.*s", (int)sizeof(err->message) - 1,
+	         reply.error.message);
+	return reply.result;
+}
+
 int volume_identify(const char *path, struct volume_id *id)
 {
 	struct stat st;
@@ -73,6 +180,8 @@ const char *control_strerror(int rc)
 		return "the mount's daemon has died; run 'segfs umount' on it and mount again";
 	case -ENOTTY:
 		return "not the root of a mount made by this version of segfs";
+	case -ECANCELED:
+		return "interrupted";
 	default:
 		return strerror(-rc);
 	}

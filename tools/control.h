@@ -1,12 +1,13 @@
 /*
  * How a command talks to a mount's daemon: ioctls on the mount's root directory. Whoever may open
- * that directory may use them; none changes or reveals a file. A structure's size is part of its
- * request number, so a daemon of another version answers ENOTTY.
+ * that directory may use them; only a request (request.h) changes or reveals a file, and the
+ * daemon checks that against the caller's credentials. A structure's size is part of its request
+ * number, so a daemon of another version answers ENOTTY.
  */
 #ifndef TOOLS_CONTROL_H
 #define TOOLS_CONTROL_H
 
-#include "segfs/segfs.h"
+#include "tools/request.h"
 
 #include <sys/ioctl.h>
 
@@ -21,6 +22,8 @@ struct control_status {
 	uint64_t pid_namespace; /* the one in which `pid` names the daemon; 0 if unknown */
 	int32_t pid;
 	uint32_t writer; /* nonzero if the daemon has the volume open for writing */
+	uint32_t past_hidden;
+	uint32_t views; /* of the past, that pin their TIDs */
 };
 
 #define CONTROL_SEGMENTS_MAX 128
@@ -31,9 +34,27 @@ struct control_segments {
 	struct segfs_segment_info segments[CONTROL_SEGMENTS_MAX];
 };
 
+/* Room for the longest row, within the 14 bits that an ioctl has for its size. */
+#define CONTROL_ROW_BYTES 15360
+
+/* What a request has produced since it was last polled. */
+struct control_reply {
+	uint32_t finished;
+	int32_t result; /* once finished, as is the error */
+	struct segfs_error error;
+	char stage[32];
+	uint64_t done, total;
+	uint64_t length;
+	char rows[CONTROL_ROW_BYTES];
+};
+
 #define CONTROL_STATUS _IOR(0xd5, 1, struct control_status)
 #define CONTROL_SYNC _IOR(0xd5, 2, uint64_t)
 #define CONTROL_SEGMENTS _IOWR(0xd5, 3, struct control_segments)
+/* A descriptor has one request at a time, which closing it cancels. */
+#define CONTROL_START _IOW(0xd5, 4, struct request)
+#define CONTROL_POLL _IOR(0xd5, 5, struct control_reply)
+#define CONTROL_CANCEL _IO(0xd5, 6)
 
 /* These return a negative errno and print nothing. -ENOTCONN means that the daemon has died. */
 
@@ -44,6 +65,13 @@ int control_open(const char *dir, struct control_status *status);
 int control_sync(int fd, uint64_t *tid);
 
 int control_segments(int fd, struct control_segments *batch);
+
+/* As request_run(), in the daemon. Of the service it uses only emit, progress and their context. */
+int control_request(int fd, const struct service *service, const struct request *request,
+                    struct segfs_error *err);
+
+/* For the daemon. False if the reply is too full. */
+bool control_add_row(struct control_reply *reply, const struct row *row);
 
 int volume_identify(const char *path, struct volume_id *id);
 

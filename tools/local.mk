@@ -8,32 +8,47 @@ tools_segfs_SOURCES = \
 	tools/codec.c tools/codec.h \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
+	tools/locate.c tools/locate.h \
 	tools/main.c \
 	tools/mounts.c tools/mounts.h \
 	tools/progress.c tools/progress.h \
+	tools/report.c tools/report.h \
+	tools/request.c tools/request.h \
 	tools/signature.c tools/signature.h \
 	tools/size.c tools/size.h \
 	tools/target.c tools/target.h \
+	tools/textdiff.c tools/textdiff.h \
 	tools/volume.c tools/volume.h \
 	tools/when.c tools/when.h \
 	tools/cmd/commands.h \
+	tools/cmd/diff.c \
 	tools/cmd/digest.c \
 	tools/cmd/fsck.c \
+	tools/cmd/history.c \
 	tools/cmd/info.c \
 	tools/cmd/mkfs.c \
 	tools/cmd/mount.c \
+	tools/cmd/rollback.c \
 	tools/cmd/scrub.c \
+	tools/cmd/snapshot.c \
 	tools/cmd/sync.c \
 	tools/cmd/umount.c \
+	tools/cmd/undo.c \
 	tools/fuse/adapter.c tools/fuse/adapter.h \
+	tools/fuse/caller.c \
 	tools/fuse/daemon.c tools/fuse/daemon.h \
+	tools/fuse/dispatch.c \
 	tools/fuse/files.c \
 	tools/fuse/flusher.c tools/fuse/flusher.h \
 	tools/fuse/inodes.c \
 	tools/fuse/ioctl.c \
+	tools/fuse/jobs.c tools/fuse/jobs.h \
 	tools/fuse/libfuse.h \
 	tools/fuse/names.c \
+	tools/fuse/nodes.c tools/fuse/nodes.h \
 	tools/fuse/readdir.c \
+	tools/fuse/rollback.c \
+	tools/fuse/views.c \
 	tools/fuse/writers.c tools/fuse/writers.h \
 	tools/fuse/xattrs.c
-tools_segfs_LDADD = libsegfs.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)
+tools_segfs_LDADD = libsnapshot.la libsegfs.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)

@@ -8,8 +8,13 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,   &command_mount, &command_umount, &command_sync, &command_info,
-	&command_digest, &command_fsck,  &command_scrub,  NULL,
+	&command_mkfs,     &command_mount,
+	&command_umount,   &command_sync,
+	&command_info,     &command_history,
+	&command_undo,     &command_diff,
+	&command_rollback, &command_snapshot,
+	&command_digest,   &command_fsck,
+	&command_scrub,    NULL,
 };
 
 static int print_help(void)

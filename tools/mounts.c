@@ -1,5 +1,6 @@
 #include "tools/mounts.h"
 
+#include "snapshot/path.h"
 #include "tools/cli.h"
 
 #include <fcntl.h>
@@ -64,6 +65,27 @@ int mounts_find_dir(const char *dir, struct mount_entry *entry)
 	rc = -EMEDIUMTYPE;
 	while (next_entry(table, &each, &ours)) {
 		if (!strcmp(each.dir, path)) {
+			*entry = each;
+			rc = ours ? 0 : -EMEDIUMTYPE;
+		}
+	}
+	endmntent(table);
+	return rc;
+}
+
+int mounts_find_above(const char *path, struct mount_entry *entry)
+{
+	FILE *table = open_table();
+	struct mount_entry each;
+	int rc = -EMEDIUMTYPE;
+	size_t longest = 0;
+	bool ours;
+
+	if (!table)
+		return last_error();
+	while (next_entry(table, &each, &ours)) {
+		if (strlen(each.dir) >= longest && path_within(path, each.dir)) {
+			longest = strlen(each.dir);
 			*entry = each;
 			rc = ours ? 0 : -EMEDIUMTYPE;
 		}

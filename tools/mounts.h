@@ -15,6 +15,9 @@ struct mount_entry {
 /* Finds the mount whose root is `dir`, even if its daemon is dead. -EMEDIUMTYPE if none is. */
 int mounts_find_dir(const char *dir, struct mount_entry *entry);
 
+/* Likewise, for the mount that a canonical path lies in. It need not exist. */
+int mounts_find_above(const char *path, struct mount_entry *entry);
+
 /* Gives the st_dev of the filesystem at `dir`, without asking its daemon. */
 int mounts_device(const char *dir, dev_t *dev);
 

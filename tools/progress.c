@@ -63,6 +63,11 @@ bool progress_step(const char *stage, uint64_t done, uint64_t total)
 	return !stop_asked;
 }
 
+bool progress_stopped(void)
+{
+	return stop_asked;
+}
+
 void progress_clear(void)
 {
 	if (!shown)

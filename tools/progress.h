@@ -14,6 +14,9 @@ void progress_begin(void);
  */
 bool progress_step(const char *stage, uint64_t done, uint64_t total);
 
+/* Whether a stop was asked for. Shows nothing. */
+bool progress_stopped(void);
+
 /* Erases the line. Call it before printing anything, and at the end. */
 void progress_clear(void);
 

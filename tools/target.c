@@ -1,8 +1,27 @@
 #include "tools/target.h"
 
+#include "snapshot/clock.h"
+#include "tools/locate.h"
+#include "tools/progress.h"
+
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+/* What is over this soon shows no progress. */
+#define QUIET_NS 300000000
+
+static int attach(struct target *target, const struct mount_entry *entry)
+{
+	int fd = control_open(entry->dir, &target->status);
+
+	if (fd < 0)
+		return cli_fail(fd, entry->dir, control_strerror(fd));
+	target->mount_fd = fd;
+	memcpy(target->volume_path, entry->volume, sizeof(target->volume_path));
+	memcpy(target->dir, entry->dir, sizeof(target->dir));
+	return 0;
+}
 
 static int open_mount(struct target *target)
 {
@@ -11,18 +30,12 @@ static int open_mount(struct target *target)
 
 	if (rc == -EMEDIUMTYPE)
 		return cli_fail(rc, target->name, "neither a segfs mount point nor a volume");
-	if (!rc)
-		rc = control_open(entry.dir, &target->status);
-	if (rc < 0)
-		return cli_fail(rc, target->name, control_strerror(rc));
-	target->mount_fd = rc;
-	memcpy(target->volume_path, entry.volume, sizeof(target->volume_path));
-	return 0;
+	return rc ? cli_fail(rc, target->name, control_strerror(rc)) : attach(target, &entry);
 }
 
-static int open_volume(struct target *target)
+static int open_volume(struct target *target, bool write)
 {
-	struct segfs_options options = {.read_only = true};
+	struct segfs_options options = {.read_only = !write};
 	struct mounts_of_volume mounts;
 	int rc;
 
@@ -31,6 +44,7 @@ static int open_volume(struct target *target)
 	if (mounts.fd >= 0) {
 		target->mount_fd = mounts.fd;
 		target->status = mounts.status;
+		memcpy(target->dir, mounts.dir, sizeof(target->dir));
 		return 0;
 	}
 	options.wait_ms = mounts.writer ? 0 : VOLUME_WAIT_MS;
@@ -40,14 +54,79 @@ static int open_volume(struct target *target)
 	return rc;
 }
 
-int target_open(struct target *target, const char *name)
+static int open_either(struct target *target, const char *name, bool write)
 {
 	struct stat st;
 
 	*target = (struct target){.name = name, .mount_fd = -1};
 	if (stat(name, &st))
 		return cli_fail(last_error(), name, control_strerror(last_error()));
-	return S_ISDIR(st.st_mode) ? open_mount(target) : open_volume(target);
+	return S_ISDIR(st.st_mode) ? open_mount(target) : open_volume(target, write);
+}
+
+int target_open(struct target *target, const char *name)
+{
+	return open_either(target, name, false);
+}
+
+int target_open_for(struct target *target, const char *name, const struct request *request)
+{
+	return open_either(target, name, request_writes(request));
+}
+
+int target_open_path(struct target *target, const char *name, char path[PATH_MAX])
+{
+	struct mount_entry entry;
+	int rc = locate_in_mount(name, &entry, path);
+
+	*target = (struct target){.name = name, .mount_fd = -1};
+	if (rc == -EMEDIUMTYPE)
+		return cli_fail(rc, name, "not inside a segfs mount");
+	return rc ? cli_fail(rc, name, control_strerror(rc)) : attach(target, &entry);
+}
+
+struct receiver {
+	row_taker *take;
+	void *context;
+	uint64_t started;
+};
+
+static int receive(void *context, const struct row *row)
+{
+	const struct receiver *receiver = context;
+
+	progress_clear();
+	return receiver->take(receiver->context, row);
+}
+
+static bool show_progress(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	if (clock_now() - ((const struct receiver *)context)->started < QUIET_NS)
+		return !progress_stopped();
+	return progress_step(*stage ? stage : "waiting", done, total);
+}
+
+int target_request(struct target *target, const struct request *request, row_taker *take,
+                   void *context)
+{
+	struct receiver receiver = {take, context, clock_now()};
+	const struct service service = {
+		.fs = target->volume.fs,
+		.at = SEGFS_NOW,
+		.writable = request_writes(request),
+		.context = &receiver,
+		.emit = receive,
+		.progress = show_progress,
+	};
+	struct segfs_error err = {0};
+	int rc;
+
+	progress_begin();
+	rc = target->mount_fd >= 0 ? control_request(target->mount_fd, &service, request, &err)
+	                           : request_run(&service, request, &err);
+	progress_clear();
+	return rc ? cli_fail(rc, target->name, *err.message ? err.message : control_strerror(rc))
+	          : 0;
 }
 
 int target_finish(struct target *target, int rc)
@@ -145,21 +224,22 @@ int target_find_volume(const char *name, char path[PATH_MAX])
 
 int target_read(struct target *target, const struct when *when, uint64_t *at)
 {
-	struct when shown = {.given = true};
+	struct when shown = {.kind = WHEN_TID};
 	int rc;
 
 	if (target->mount_fd < 0)
 		return when_resolve(when, target->volume.fs, target->name, at);
-	if (when->given) {
+	if (when->kind != WHEN_PRESENT) {
 		/* The past stays readable when the present can no longer be committed. */
-		(void)control_sync(target->mount_fd, &shown.tid);
+		(void)control_sync(target->mount_fd, &shown.value);
 		rc = 0;
 	} else {
-		rc = target_sync(target, &shown.tid);
+		rc = target_sync(target, &shown.value);
 	}
 	if (!rc)
 		rc = open_mounted_volume(target);
 	if (rc)
 		return rc;
-	return when_resolve(when->given ? when : &shown, target->volume.fs, target->name, at);
+	return when_resolve(when->kind != WHEN_PRESENT ? when : &shown, target->volume.fs,
+	                    target->name, at);
 }

@@ -14,7 +14,8 @@ struct target {
 	int mount_fd;                 /* -1 without a daemon */
 	struct control_status status; /* as of target_open(); without a daemon, only `info` */
 	char volume_path[PATH_MAX];
-	struct volume volume; /* read-only; open without a daemon, and after target_read() */
+	char dir[PATH_MAX];   /* the mount point, if there is a daemon */
+	struct volume volume; /* open without a daemon, and after target_read() */
 };
 
 /* Gives the path of the FS's volume without opening that, as it may be too damaged. */
@@ -22,6 +23,22 @@ int target_find_volume(const char *name, char path[PATH_MAX]);
 
 /* On failure there is nothing to close. */
 int target_open(struct target *target, const char *name);
+
+/* As target_open(), for one request: a volume that is not mounted is opened as that needs. */
+int target_open_for(struct target *target, const char *name, const struct request *request);
+
+/*
+ * Opens the mount that `name` lies in, and gives its path from that mount's root. It need not
+ * exist. If it is a symbolic link, that is not followed.
+ */
+int target_open_path(struct target *target, const char *name, char path[PATH_MAX]);
+
+/*
+ * Has the request served, by the daemon if there is one, and passes its rows to `take`. Shows
+ * progress, and stops on Ctrl-C.
+ */
+int target_request(struct target *target, const struct request *request, row_taker *take,
+                   void *context);
 
 /* Returns the command's exit status, given how its work ended. */
 int target_finish(struct target *target, int rc);

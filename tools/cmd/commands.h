@@ -4,13 +4,18 @@
 
 #include "tools/cli.h"
 
+extern const struct command command_diff;
 extern const struct command command_digest;
 extern const struct command command_fsck;
+extern const struct command command_history;
 extern const struct command command_info;
 extern const struct command command_mkfs;
 extern const struct command command_mount;
+extern const struct command command_rollback;
 extern const struct command command_scrub;
+extern const struct command command_snapshot;
 extern const struct command command_sync;
 extern const struct command command_umount;
+extern const struct command command_undo;
 
 #endif

@@ -64,8 +64,8 @@ const struct command command_digest = {
 	.help = "Prints one SHA-256 over the names, contents and attributes of every file.\n"
 		"It does not depend on layout, inode numbers, holes, atime or ctime.\n"
 		"FS is a mount point or a volume; either way the volume must be readable.\n\n"
-		"  --at WHEN  digest the past; WHEN is a TID from 'segfs sync'\n"
-		"  --json     print the digest and its TID as JSON\n",
+		"  --at WHEN  digest the past\n"
+		"  --json     print the digest and its TID as JSON\n\n" WHEN_HELP,
 	.example = "segfs digest --at \"$(segfs sync mnt)\" disk.img",
 	.short_options = ":h",
 	.options = options,

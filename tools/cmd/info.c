@@ -188,6 +188,7 @@ static int fill_json(json_t *out, const struct target *target)
 	failed |= json_object_set_new(out, "compression", json_string(codec_name(info->codec)));
 	failed |= json_object_set_new(out, "tid", cli_json_tid(info->tid));
 	failed |= json_object_set_new(out, "first_tid", cli_json_tid(info->first_tid));
+	failed |= set_number(out, "past_views", target->status.views);
 	failed |= set_number(out, "segment_size", info->segment_size);
 	failed |= set_number(out, "segments_total", info->segments);
 	failed |= set_number(out, "segments_used", info->segments_used);

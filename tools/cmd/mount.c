@@ -20,6 +20,8 @@ static const struct {
 	{"ro", DAEMON_READ_ONLY, 0},
 	{"rw", 0, DAEMON_READ_ONLY},
 	{"noindex", DAEMON_NO_INDEX, 0},
+	{"nopast", DAEMON_NO_PAST, 0},
+	{"past", 0, DAEMON_NO_PAST},
 	{"suid", DAEMON_SUID, 0},
 	{"nosuid", 0, DAEMON_SUID},
 	{"dev", DAEMON_DEV, 0},
@@ -149,7 +151,7 @@ static int run(int argc, char **argv)
 			return cli_usage(&command_mount, "noindex cannot be mounted read-write");
 		config->flags |= DAEMON_READ_ONLY;
 	}
-	if (config->when.given) {
+	if (config->when.kind != WHEN_PRESENT) {
 		if (settings.asked_rw)
 			return cli_usage(&command_mount, "the past cannot be mounted read-write");
 		/* The past holds setuid programs and device nodes that were removed for a reason.
@@ -177,14 +179,16 @@ const struct command command_mount = {
 	.summary = "mount the present, or any moment of the past",
 	.help = "Mounts VOLUME on DIR and returns. A volume has one read-write mount at a time,\n"
 		"and any number of read-only ones beside it.\n\n"
-		"  --at WHEN  show the past, read-only; WHEN is a TID from 'segfs sync'\n"
+		"  --at WHEN  show the past, read-only\n"
 		"  -f         stay in front, with messages on standard error instead of syslog\n"
 		"  -o OPTS    a list joined by commas:\n"
 		"               ro          read-only; shows the volume as it is when mounted\n"
 		"               cache=SIZE  memory for the index; 256M by default\n"
 		"               noindex     read-only, without the index: for a damaged volume\n"
+		"               nopast      no .segfs and no name@@TID\n"
 		"               at=WHEN     the same as --at\n"
-		"               nosuid, nodev, noexec, sync, dirsync, allow_other, allow_root\n",
+		"               nosuid, nodev, noexec, sync, dirsync, allow_other, "
+                "allow_root\n\n" WHEN_HELP,
 	.example =
 		"segfs mount disk.img mnt && segfs mount --at \"$(segfs sync mnt)\" disk.img past",
 	.short_options = ":hfo:",

@@ -1,4 +1,4 @@
-/* What concerns the mount as a whole: the handshake, statfs and the table of operations. */
+/* What concerns the mount as a whole: the handshake and statfs. */
 #include "tools/fuse/adapter.h"
 
 #include <string.h>
@@ -16,7 +16,12 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 		.at = at,
 		.writable = writable,
 		.hold = writable ? SEGFS_HOLD : 0,
+		.gate = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
+	for (size_t i = 0; i < ADAPTER_SAVE_LOCKS; i++)
+		adapter->saving[i] = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+	nodes_init(&adapter->nodes, fs, at);
+	jobs_init(&adapter->jobs);
 	writers_init(&adapter->writers);
 	/* Inode numbers are never reused, so only another mkfs can make a file handle lie. */
 	segfs_info(fs, &info);
@@ -25,10 +30,11 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 
 void adapter_destroy(struct adapter *adapter)
 {
+	nodes_destroy(&adapter->nodes);
 	writers_destroy(&adapter->writers);
 }
 
-static void op_init(void *context, struct fuse_conn_info *conn)
+void op_init(void *context, struct fuse_conn_info *conn)
 {
 	struct adapter *adapter = context;
 	unsigned want = FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
@@ -52,7 +58,7 @@ static void op_init(void *context, struct fuse_conn_info *conn)
 	conn->time_gran = 1;
 }
 
-static void op_statfs(fuse_req_t req, fuse_ino_t node)
+void op_statfs(fuse_req_t req, fuse_ino_t id)
 {
 	struct statvfs out = {
 		.f_bsize = ADAPTER_BLOCK_SIZE,
@@ -61,7 +67,7 @@ static void op_statfs(fuse_req_t req, fuse_ino_t node)
 	};
 	struct segfs_info info;
 
-	(void)node;
+	(void)id;
 	segfs_info(adapter_of(req)->fs, &info);
 	out.f_blocks = info.total_bytes / ADAPTER_BLOCK_SIZE;
 	out.f_bfree = (info.free_bytes + info.reserved_bytes) / ADAPTER_BLOCK_SIZE;
@@ -70,38 +76,3 @@ static void op_statfs(fuse_req_t req, fuse_ino_t node)
 	out.f_files = info.inodes + out.f_ffree;
 	fuse_reply_statfs(req, &out);
 }
-
-const struct fuse_lowlevel_ops adapter_operations = {
-	.init = op_init,
-	.statfs = op_statfs,
-	.forget = op_forget,
-	.forget_multi = op_forget_multi,
-	.getattr = op_getattr,
-	.setattr = op_setattr,
-	.readlink = op_readlink,
-	.lookup = op_lookup,
-	.mknod = op_mknod,
-	.mkdir = op_mkdir,
-	.symlink = op_symlink,
-	.create = op_create,
-	.link = op_link,
-	.unlink = op_unlink,
-	.rmdir = op_rmdir,
-	.rename = op_rename,
-	.readdir = op_readdir,
-	.readdirplus = op_readdirplus,
-	.open = op_open,
-	.read = op_read,
-	.write = op_write,
-	.flush = op_flush,
-	.release = op_release,
-	.fsync = op_fsync,
-	.fsyncdir = op_fsyncdir,
-	.fallocate = op_fallocate,
-	.lseek = op_lseek,
-	.setxattr = op_setxattr,
-	.getxattr = op_getxattr,
-	.listxattr = op_listxattr,
-	.removexattr = op_removexattr,
-	.ioctl = op_ioctl,
-};

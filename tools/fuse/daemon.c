@@ -16,6 +16,7 @@
 #define READ_AHEAD_KB 4096
 #define WORKERS_MAX 16
 #define WAKE_SIGNAL SIGUSR1
+#define VIEW_CHECK_SECONDS 2
 
 struct daemon {
 	const struct daemon_config *config;
@@ -197,7 +198,7 @@ static int serve(struct daemon *daemon)
 {
 	const struct timespec pause = {.tv_nsec = 1000000};
 	struct adapter *adapter = &daemon->adapter;
-	int signal_number;
+	const struct timespec view_check = {.tv_sec = VIEW_CHECK_SECONDS};
 	pthread_t loop;
 	sigset_t set;
 	int rc = flusher_start(&adapter->flusher);
@@ -212,13 +213,14 @@ static int serve(struct daemon *daemon)
 	}
 	rc = detach(daemon);
 	stop_signals(&set);
-	if (!rc)
-		sigwait(&set, &signal_number);
+	while (!rc && sigtimedwait(&set, NULL, &view_check) < 0)
+		views_drop(adapter, false);
 
 	/* What the kernel still caches can be fetched only while the workers run. */
+	jobs_stop(&adapter->jobs);
 	flusher_stop(&adapter->flusher);
 	if (!daemon->loop_ended)
-		adapter_fetch_all(adapter);
+		adapter_fetch_all(adapter, false);
 	while (!daemon->loop_ended) {
 		fuse_session_exit(adapter->session);
 		pthread_kill(loop, WAKE_SIGNAL);
@@ -281,6 +283,7 @@ static int open_and_serve(const struct daemon_config *config, int ready_fd)
 		adapter_init(&daemon.adapter, volume.fs, at, !options.read_only);
 		daemon.adapter.volume = id;
 		daemon.adapter.sync_names = config->flags & (DAEMON_SYNC | DAEMON_DIRSYNC);
+		daemon.adapter.past_hidden = config->flags & DAEMON_NO_PAST;
 		rc = mount_and_serve(&daemon);
 		adapter_destroy(&daemon.adapter);
 	}

@@ -16,6 +16,7 @@ enum {
 	DAEMON_ALLOW_OTHER = 1 << 6,
 	DAEMON_ALLOW_ROOT = 1 << 7,
 	DAEMON_NO_INDEX = 1 << 8,
+	DAEMON_NO_PAST = 1 << 9,
 };
 
 struct daemon_config {

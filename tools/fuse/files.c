@@ -4,80 +4,96 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-int adapter_open_handle(struct adapter *adapter, uint64_t ino, bool writes,
+int adapter_open_handle(struct adapter *adapter, const struct node *node, bool writes,
                         struct fuse_file_info *file)
 {
+	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
+	int rc;
+
 	file->fh = writes;
 	file->keep_cache = 1;
 	file->noflush = !writes;
-	if (writes && !adapter->writable)
+	if (!writes)
+		return 0;
+	if (!adapter->writable || node->kind != NODE_LIVE)
 		return -EROFS;
-	return writes ? writers_open(&adapter->writers, ino) : 0;
+	pthread_mutex_lock(saving);
+	rc = writers_open(&adapter->writers, node->id);
+	pthread_mutex_unlock(saving);
+	return rc;
 }
 
-void adapter_close_handle(struct adapter *adapter, uint64_t ino, const struct fuse_file_info *file)
+/*
+ * Saves what was written through a mapping after close(2), and empty files. Nobody awaits a
+ * release, so by now the next writer may be halfway through: only the last handle saves.
+ */
+void adapter_close_handle(struct adapter *adapter, const struct node *node,
+                          const struct fuse_file_info *file)
 {
+	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
+
 	if (!file->fh)
 		return;
-	/* Catches what was written through a mapping after close(2). Nobody awaits the result. */
-	(void)segfs_save(adapter->fs, ino);
-	writers_close(&adapter->writers, ino);
+	pthread_mutex_lock(saving);
+	if (node->kind == NODE_LIVE && writers_count(&adapter->writers, node->id) == 1)
+		(void)segfs_save(adapter->fs, node->ino);
+	writers_close(&adapter->writers, node->id);
+	pthread_mutex_unlock(saving);
 }
 
 /*
  * Returns once the file's cached writes from `offset` on have reached the engine. Dropping the
  * pages is the only way FUSE gives a daemon to ask for them.
  */
-static int fetch(struct adapter *adapter, uint64_t ino, uint64_t offset)
+static int fetch(struct adapter *adapter, uint64_t id, uint64_t offset)
 {
 	int rc = 0;
 
 	if (adapter->writeback)
-		rc = fuse_lowlevel_notify_inval_inode(adapter->session, node_of(ino), (off_t)offset,
-		                                      0);
+		rc = fuse_lowlevel_notify_inval_inode(adapter->session, id, (off_t)offset, 0);
 	return rc == -ENOENT ? 0 : rc;
 }
 
-int adapter_fetch_all(struct adapter *adapter)
+int adapter_fetch_all(struct adapter *adapter, bool strict)
 {
-	uint64_t *inos;
+	uint64_t *ids;
 	size_t count;
-	int first = writers_list(&adapter->writers, &inos, &count);
+	int first = writers_list(&adapter->writers, &ids, &count);
 
 	for (size_t i = 0; i < count; i++) {
-		int rc = fetch(adapter, inos[i], 0);
+		int rc = fetch(adapter, ids[i], 0);
 
-		if (!rc)
-			rc = writers_take_error(&adapter->writers, inos[i], WRITERS_NEXT_SYNC);
+		if (!rc && strict)
+			rc = writers_take_error(&adapter->writers, ids[i], WRITERS_NEXT_SYNC);
 		if (!first)
 			first = rc;
 	}
-	free(inos);
+	free(ids);
 	return first;
 }
 
 /* Makes the kernel ask for the attributes again. Never blocks. */
-static void expire_attributes(struct adapter *adapter, uint64_t ino)
+static void expire_attributes(struct adapter *adapter, uint64_t id)
 {
-	(void)fuse_lowlevel_notify_inval_inode(adapter->session, node_of(ino), -1, 0);
+	(void)fuse_lowlevel_notify_inval_inode(adapter->session, id, -1, 0);
 }
 
-void op_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+void op_open(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	bool writes = (file->flags & O_ACCMODE) != O_RDONLY;
-	int rc = adapter_open_handle(adapter, ino_of(node), writes, file);
+	int rc = adapter_open_handle(adapter, node, writes, file);
 
-	/* A file that is open for writing has another count of blocks: see adapter_entry(). */
+	/* A file that is open for writing has another count of blocks: see adapter_describe(). */
 	if (!rc && writes)
-		expire_attributes(adapter, ino_of(node));
+		expire_attributes(adapter, node->id);
 	if (rc)
 		reply_status(req, rc);
 	else if (fuse_reply_open(req, file))
-		adapter_close_handle(adapter, ino_of(node), file);
+		adapter_close_handle(adapter, node, file);
 }
 
-void op_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+void op_read(fuse_req_t req, const struct node *node, size_t size, off_t offset,
              struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
@@ -86,8 +102,7 @@ void op_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
 
 	(void)file;
 	if (buf)
-		len = segfs_read(adapter->fs, adapter->at, ino_of(node), buf, size,
-		                 (uint64_t)offset);
+		len = segfs_read(adapter->fs, node->at, node->ino, buf, size, (uint64_t)offset);
 	if (len < 0)
 		reply_status(req, len);
 	else
@@ -100,65 +115,68 @@ void op_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
  * disk for ever. But write(2) refreshes stale attributes first, and fails if that does: make them
  * stale, which never blocks, and leave the error for op_getattr().
  */
-static void refuse_write(struct adapter *adapter, uint64_t ino, int rc)
+static void refuse_write(struct adapter *adapter, uint64_t id, int rc)
 {
-	writers_set_error(&adapter->writers, ino, rc);
-	expire_attributes(adapter, ino);
+	writers_set_error(&adapter->writers, id, rc);
+	expire_attributes(adapter, id);
 }
 
-void op_write(fuse_req_t req, fuse_ino_t node, const char *buf, size_t size, off_t offset,
+void op_write(fuse_req_t req, const struct node *node, const char *buf, size_t size, off_t offset,
               struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	unsigned flags = adapter->writeback ? SEGFS_WRITE_KEEP_TIMES : 0;
 	/* Never short, which writeback would not notice: max_write is the engine's write_max. */
-	ssize_t len = segfs_write(adapter->fs, ino_of(node), buf, size, (uint64_t)offset, flags);
+	ssize_t len = segfs_write(adapter->fs, node->ino, buf, size, (uint64_t)offset, flags);
 
 	if (len >= 0) {
 		fuse_reply_write(req, (size_t)len);
 		return;
 	}
 	if (file->writepage)
-		refuse_write(adapter, ino_of(node), (int)len);
+		refuse_write(adapter, node->id, (int)len);
 	reply_status(req, len);
 }
 
-void op_flush(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+void op_flush(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct segfs_stat st = {0};
-	int rc = file->fh ? segfs_getattr(adapter->fs, SEGFS_NOW, ino_of(node), 0, &st) : 0;
+	int rc = file->fh && node->kind == NODE_LIVE
+	                 ? segfs_getattr(adapter->fs, SEGFS_NOW, node->ino, 0, &st)
+	                 : 0;
 
 	/*
 	 * A shell's "> file" truncates, duplicates the descriptor and closes the first before
 	 * anything is written. That is no save, so an empty file waits for its release.
 	 */
 	if (!rc && st.size)
-		rc = segfs_save(adapter->fs, ino_of(node));
+		rc = segfs_save(adapter->fs, node->ino);
 	reply_status(req, rc);
 }
 
-void op_release(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+void op_release(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
-	adapter_close_handle(adapter_of(req), ino_of(node), file);
+	adapter_close_handle(adapter_of(req), node, file);
 	reply_status(req, 0);
 }
 
-void op_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)
+void op_fsync(fuse_req_t req, const struct node *node, int data_only, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	int saved = 0, rc = 0;
 
 	(void)data_only;
 	(void)file;
-	if (adapter->writable) {
-		saved = segfs_save(adapter->fs, ino_of(node));
+	if (adapter->writable && node->kind == NODE_LIVE) {
+		saved = segfs_save(adapter->fs, node->ino);
 		rc = segfs_sync(adapter->fs, NULL);
 	}
 	reply_status(req, rc ? rc : saved);
 }
 
-void op_fsyncdir(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)
+void op_fsyncdir(fuse_req_t req, const struct node *node, int data_only,
+                 struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 
@@ -168,7 +186,7 @@ void op_fsyncdir(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_fil
 	reply_status(req, adapter->writable ? segfs_sync(adapter->fs, NULL) : 0);
 }
 
-void op_fallocate(fuse_req_t req, fuse_ino_t node, int mode, off_t offset, off_t len,
+void op_fallocate(fuse_req_t req, const struct node *node, int mode, off_t offset, off_t len,
                   struct fuse_file_info *file)
 {
 	const int zeroing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
@@ -180,15 +198,15 @@ void op_fallocate(fuse_req_t req, fuse_ino_t node, int mode, off_t offset, off_t
 	flags |= mode & zeroing ? SEGFS_ALLOCATE_PUNCH : 0;
 	flags |= adapter_of(req)->writeback ? SEGFS_ALLOCATE_KEEP_TIMES : 0;
 	if (!(mode & ~(zeroing | FALLOC_FL_KEEP_SIZE)))
-		rc = segfs_allocate(adapter_of(req)->fs, ino_of(node), (uint64_t)offset,
-		                    (uint64_t)len, flags);
+		rc = segfs_allocate(adapter_of(req)->fs, node->ino, (uint64_t)offset, (uint64_t)len,
+		                    flags);
 	reply_status(req, rc);
 }
 
 static void seek(const struct flusher_job *job)
 {
 	struct adapter *adapter = adapter_of(job->req);
-	int64_t found = segfs_seek(adapter->fs, adapter->at, job->ino, job->offset, job->hole);
+	int64_t found = segfs_seek(adapter->fs, job->at, job->ino, job->offset, job->hole);
 
 	if (found < 0)
 		reply_status(job->req, found);
@@ -198,7 +216,7 @@ static void seek(const struct flusher_job *job)
 
 static void fetch_and_seek(const struct flusher_job *job)
 {
-	int rc = fetch(adapter_of(job->req), job->ino, job->offset);
+	int rc = fetch(adapter_of(job->req), job->id, job->offset);
 
 	if (rc)
 		reply_status(job->req, rc);
@@ -206,25 +224,27 @@ static void fetch_and_seek(const struct flusher_job *job)
 		seek(job);
 }
 
-void op_lseek(fuse_req_t req, fuse_ino_t node, off_t offset, int whence,
+void op_lseek(fuse_req_t req, const struct node *node, off_t offset, int whence,
               struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	const struct flusher_job job = {
 		.run = fetch_and_seek,
 		.req = req,
-		.ino = ino_of(node),
+		.id = node->id,
+		.ino = node->ino,
+		.at = node->at,
 		.offset = (uint64_t)offset,
 		.hole = whence == SEEK_HOLE,
 	};
 
 	(void)file;
-	if (whence != SEEK_DATA && whence != SEEK_HOLE)
+	if ((whence != SEEK_DATA && whence != SEEK_HOLE) || node->kind == NODE_VIRTUAL)
 		reply_status(req, -EINVAL);
 	else if (offset < 0)
 		reply_status(req, -ENXIO);
 	/* The kernel asks without writing its cache back; cp(1) would take that data for a hole. */
-	else if (writers_has(&adapter->writers, job.ino))
+	else if (writers_has(&adapter->writers, job.id))
 		flusher_submit(&adapter->flusher, &job);
 	else
 		seek(&job);

@@ -13,7 +13,7 @@
 struct flusher_job {
 	void (*run)(const struct flusher_job *job); /* holds no lock, and replies */
 	fuse_req_t req;
-	uint64_t ino, offset;
+	uint64_t id, ino, at, offset;
 	bool hole;
 	struct flusher_job *next;
 };

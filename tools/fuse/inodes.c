@@ -36,49 +36,77 @@ static struct stat to_stat(const struct segfs_stat *st)
 	};
 }
 
-struct fuse_entry_param adapter_entry(struct adapter *adapter, const struct segfs_stat *st)
+int adapter_stat(struct adapter *adapter, const struct node *node, struct segfs_stat *st)
+{
+	if (node->kind != NODE_VIRTUAL)
+		return segfs_getattr(adapter->fs, node->at, node->ino, 0, st);
+	*st = virtual_stat(adapter, node->id);
+	return 0;
+}
+
+struct fuse_entry_param adapter_describe(struct adapter *adapter, const struct node *node,
+                                         const struct segfs_stat *st)
 {
 	struct fuse_entry_param entry = {
-		.ino = node_of(st->ino),
-		.generation = st->ino == SEGFS_ROOT ? 0 : adapter->generation,
+		.ino = node->id,
+		.generation = node->id == FUSE_ROOT_ID ? 0 : adapter->generation,
 		.attr = to_stat(st),
 		.attr_timeout = ADAPTER_CACHE_SECONDS,
 		.entry_timeout = ADAPTER_CACHE_SECONDS,
 	};
 
-	/*
-	 * The kernel does not count the blocks that it caches, and keeps our count until the file
-	 * is closed. tar --sparse takes a file without blocks for one hole, and would archive
-	 * zeros.
-	 */
-	if (S_ISREG(st->mode) && writers_has(&adapter->writers, st->ino)) {
+	if (node->kind == NODE_PAST) {
+		view_disarm(node->at, &entry.attr);
+	} else if (node->kind != NODE_LIVE) {
+		entry.attr_timeout = 0;
+	} else if (S_ISREG(st->mode) && writers_has(&adapter->writers, node->id)) {
+		/*
+		 * The kernel does not count the blocks that it caches, and keeps our count until
+		 * the file is closed. tar --sparse takes a file without blocks for one hole, and
+		 * would archive zeros.
+		 */
 		entry.attr.st_blocks += !entry.attr.st_blocks;
 		entry.attr_timeout = WRITTEN_FILE_CACHE_SECONDS;
 	}
 	return entry;
 }
 
-void adapter_drop_holds(struct adapter *adapter, uint64_t ino, uint64_t holds)
+static void drop_holds(struct adapter *adapter, uint64_t ino, uint64_t holds)
 {
 	/* There is nobody to tell. An orphan that cannot go now goes at the next mount. */
-	if (adapter->hold)
+	if (adapter->hold && ino)
 		(void)segfs_release(adapter->fs, ino, holds);
 }
 
-void op_forget(fuse_req_t req, fuse_ino_t node, uint64_t lookups)
+int adapter_enter(struct adapter *adapter, const struct node *dir, const struct segfs_stat *st,
+                  struct node *node)
 {
-	adapter_drop_holds(adapter_of(req), ino_of(node), lookups);
+	int rc = nodes_enter(&adapter->nodes, dir->view, st->ino, node);
+
+	if (rc && !dir->view)
+		drop_holds(adapter, st->ino, 1);
+	return rc;
+}
+
+void adapter_forget(struct adapter *adapter, uint64_t id, uint64_t lookups)
+{
+	drop_holds(adapter, nodes_forget(&adapter->nodes, id, lookups), lookups);
+}
+
+void op_forget(fuse_req_t req, fuse_ino_t id, uint64_t lookups)
+{
+	adapter_forget(adapter_of(req), id, lookups);
 	fuse_reply_none(req);
 }
 
 void op_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
 {
 	for (size_t i = 0; i < count; i++)
-		adapter_drop_holds(adapter_of(req), ino_of(forgets[i].ino), forgets[i].nlookup);
+		adapter_forget(adapter_of(req), forgets[i].ino, forgets[i].nlookup);
 	fuse_reply_none(req);
 }
 
-static void reply_attr(fuse_req_t req, int rc, const struct segfs_stat *st)
+static void reply_attr(fuse_req_t req, int rc, const struct node *node, const struct segfs_stat *st)
 {
 	struct fuse_entry_param entry;
 
@@ -86,11 +114,11 @@ static void reply_attr(fuse_req_t req, int rc, const struct segfs_stat *st)
 		reply_status(req, rc);
 		return;
 	}
-	entry = adapter_entry(adapter_of(req), st);
+	entry = adapter_describe(adapter_of(req), node, st);
 	fuse_reply_attr(req, &entry.attr, entry.attr_timeout);
 }
 
-void op_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+void op_getattr(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct segfs_stat st;
@@ -98,36 +126,12 @@ void op_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 
 	/* With a handle, this is write(2) refreshing the mode: see refuse_write() in files.c. */
 	if (file && file->fh)
-		rc = writers_take_error(&adapter->writers, ino_of(node), WRITERS_NEXT_WRITE);
+		rc = node->kind == NODE_RETIRED
+		             ? -ESTALE
+		             : writers_take_error(&adapter->writers, node->id, WRITERS_NEXT_WRITE);
 	if (!rc)
-		rc = segfs_getattr(adapter->fs, adapter->at, ino_of(node), 0, &st);
-	reply_attr(req, rc, &st);
-}
-
-/* If the caller's groups cannot be read, it is in none. */
-static bool caller_in_group(fuse_req_t req, gid_t gid)
-{
-	bool member = false;
-	int room, count;
-	gid_t *groups;
-
-	if (fuse_req_ctx(req)->gid == gid)
-		return true;
-	room = fuse_req_getgroups(req, 0, NULL);
-	groups = room > 0 ? calloc((size_t)room, sizeof(*groups)) : NULL;
-	if (!groups)
-		return false;
-	count = fuse_req_getgroups(req, room, groups);
-	for (int i = 0; i < count && i < room; i++)
-		member |= groups[i] == gid;
-	free(groups);
-	return member;
-}
-
-bool caller_loses_setgid(fuse_req_t req, const struct segfs_stat *st)
-{
-	return (st->mode & S_ISGID) && fuse_req_ctx(req)->uid != 0 &&
-	       !caller_in_group(req, st->gid);
+		rc = adapter_stat(adapter, node, &st);
+	reply_attr(req, rc, node, &st);
 }
 
 /*
@@ -156,7 +160,7 @@ static int add_setgid_clearing(fuse_req_t req, uint64_t ino, unsigned *mask,
 	return 0;
 }
 
-void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
+void op_setattr(fuse_req_t req, const struct node *node, struct stat *attr, int to_set,
                 struct fuse_file_info *file)
 {
 	/* The kernel fills in the times also when it means "now". */
@@ -185,17 +189,20 @@ void op_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int to_set,
 	if (adapter_of(req)->writeback && (mask & SEGFS_SET_SIZE))
 		mask |= SEGFS_SET_KEEP_TIMES;
 	if (fuse_req_ctx(req)->uid != 0)
-		rc = add_setgid_clearing(req, ino_of(node), &mask, &values);
+		rc = add_setgid_clearing(req, node->ino, &mask, &values);
 	if (!rc)
-		rc = segfs_setattr(adapter_of(req)->fs, ino_of(node), mask, &values, &st);
-	reply_attr(req, rc, &st);
+		rc = segfs_setattr(adapter_of(req)->fs, node->ino, mask, &values, &st);
+	/* No close follows truncate(2). */
+	if (!rc && (mask & SEGFS_SET_SIZE) && !writers_has(&adapter_of(req)->writers, node->id))
+		(void)segfs_save(adapter_of(req)->fs, node->ino);
+	reply_attr(req, rc, node, &st);
 }
 
-void op_readlink(fuse_req_t req, fuse_ino_t node)
+void op_readlink(fuse_req_t req, const struct node *node)
 {
 	struct adapter *adapter = adapter_of(req);
 	char target[SEGFS_SYMLINK_MAX + 1];
-	ssize_t len = segfs_readlink(adapter->fs, adapter->at, ino_of(node), target);
+	ssize_t len = segfs_readlink(adapter->fs, node->at, node->ino, target);
 
 	if (len < 0)
 		reply_status(req, len);

@@ -22,6 +22,8 @@ static void reply_with_status(fuse_req_t req)
 	status.pid_namespace = control_pid_namespace();
 	status.pid = getpid();
 	status.writer = adapter->writable;
+	status.past_hidden = adapter->past_hidden;
+	status.views = (uint32_t)nodes_count_views(&adapter->nodes);
 	fuse_reply_ioctl(req, 0, &status, sizeof(status));
 }
 
@@ -42,7 +44,7 @@ static void sync_and_reply(const struct flusher_job *job)
 	int lost = 0, rc = 0;
 
 	if (adapter->writable) {
-		lost = adapter_fetch_all(adapter);
+		lost = adapter_fetch_all(adapter, true);
 		rc = segfs_sync(adapter->fs, &info.tid);
 	} else {
 		read_info(adapter, &info);
@@ -53,22 +55,80 @@ static void sync_and_reply(const struct flusher_job *job)
 		fuse_reply_ioctl(job->req, 0, &info.tid, sizeof(info.tid));
 }
 
-void op_ioctl(fuse_req_t req, fuse_ino_t node, unsigned request, void *arg,
+static void reply_to_ioctl(fuse_req_t req, int rc, const void *out, size_t size)
+{
+	if (rc)
+		reply_status(req, rc);
+	else
+		fuse_reply_ioctl(req, 0, out, size);
+}
+
+static void start_job(fuse_req_t req, uint64_t handle, const void *in)
+{
+	bool admin = caller_is_admin(req);
+	struct viewer caller = {.uid = fuse_req_ctx(req)->uid};
+	struct request request;
+
+	memcpy(&request, in, sizeof(request));
+	if (!admin)
+		caller_describe(req, &caller);
+	reply_to_ioctl(req, jobs_start(adapter_of(req), handle, &caller, admin, &request), NULL, 0);
+}
+
+static void poll_job(fuse_req_t req, uint64_t handle)
+{
+	struct control_reply reply;
+	int rc = jobs_poll(&adapter_of(req)->jobs, handle, fuse_req_ctx(req)->uid, &reply);
+
+	reply_to_ioctl(req, rc, &reply, sizeof(reply));
+}
+
+void op_opendir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *file)
+{
+	file->fh = id == FUSE_ROOT_ID ? ++adapter_of(req)->last_handle : 0;
+	fuse_reply_open(req, file);
+}
+
+void op_releasedir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *file)
+{
+	if (id == FUSE_ROOT_ID)
+		jobs_abandon(&adapter_of(req)->jobs, file->fh);
+	reply_status(req, 0);
+}
+
+void op_ioctl(fuse_req_t req, fuse_ino_t id, unsigned request, void *arg,
               struct fuse_file_info *file, unsigned flags, const void *in, size_t in_size,
               size_t out_size)
 {
 	const struct flusher_job sync_job = {.run = sync_and_reply, .req = req};
-	bool valid = node == FUSE_ROOT_ID && out_size == _IOC_SIZE(request);
+	struct adapter *adapter = adapter_of(req);
+	size_t size = _IOC_SIZE(request);
+	bool valid = id == FUSE_ROOT_ID && in_size == (_IOC_DIR(request) & _IOC_WRITE ? size : 0) &&
+	             out_size == (_IOC_DIR(request) & _IOC_READ ? size : 0);
 
 	(void)arg;
-	(void)file;
 	(void)flags;
-	if (valid && request == CONTROL_STATUS)
+	switch (valid ? request : 0) {
+	case CONTROL_STATUS:
 		reply_with_status(req);
-	else if (valid && request == CONTROL_SEGMENTS && in_size == out_size)
+		break;
+	case CONTROL_SEGMENTS:
 		reply_with_segments(req, in);
-	else if (valid && request == CONTROL_SYNC)
-		flusher_submit(&adapter_of(req)->flusher, &sync_job);
-	else
+		break;
+	case CONTROL_SYNC:
+		flusher_submit(&adapter->flusher, &sync_job);
+		break;
+	case CONTROL_START:
+		start_job(req, file->fh, in);
+		break;
+	case CONTROL_POLL:
+		poll_job(req, file->fh);
+		break;
+	case CONTROL_CANCEL:
+		reply_to_ioctl(req, jobs_cancel(&adapter->jobs, file->fh, fuse_req_ctx(req)->uid),
+		               NULL, 0);
+		break;
+	default:
 		reply_status(req, -ENOTTY);
+	}
 }

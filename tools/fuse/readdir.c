@@ -13,10 +13,11 @@
 struct listing {
 	fuse_req_t req;
 	struct adapter *adapter;
+	const struct node *dir;
 	bool plus, full;
 	char *buffer;
 	size_t size, used;
-	uint64_t *held; /* inodes that the kernel will count if the reply reaches it */
+	uint64_t *held; /* nodes that the kernel will count if the reply reaches it */
 	size_t held_count;
 };
 
@@ -34,8 +35,12 @@ static void add(struct listing *listing, const struct segfs_dirent *dirent, bool
 	char *out = listing->buffer + listing->used;
 	size_t room = listing->size - listing->used;
 	off_t next = (off_t)dirent->next;
+	const struct node *dir = listing->dir;
 	struct segfs_stat st;
+	struct node node;
 
+	if (dir->kind == NODE_PAST)
+		entry.attr.st_ino = view_inode_number(dir->at, dirent->ino);
 	if (listing->full || entry_size(listing, dirent->name) > room) {
 		listing->full = true;
 		return;
@@ -46,20 +51,22 @@ static void add(struct listing *listing, const struct segfs_dirent *dirent, bool
 		return;
 	}
 	/* A damaged inode is still listed; the error is for whoever looks at it. */
-	if (look_up && !segfs_getattr(adapter->fs, adapter->at, dirent->ino, adapter->hold, &st)) {
-		entry = adapter_entry(adapter, &st);
-		listing->held[listing->held_count++] = st.ino;
+	if (look_up && !segfs_getattr(adapter->fs, dir->at, dirent->ino, adapter->hold, &st) &&
+	    !adapter_enter(adapter, dir, &st, &node)) {
+		entry = adapter_describe(adapter, &node, &st);
+		listing->held[listing->held_count++] = node.id;
 	}
 	listing->used +=
 		fuse_add_direntry_plus(listing->req, out, room, dirent->name, &entry, next);
 }
 
-static int add_dots(struct listing *listing, uint64_t dir, uint64_t cookie)
+static int add_dots(struct listing *listing, uint64_t cookie)
 {
-	struct segfs_dirent dot = {.ino = dir, .next = 1, .type = S_IFDIR, .name = "."};
+	struct segfs_dirent dot = {
+		.ino = listing->dir->ino, .next = 1, .type = S_IFDIR, .name = "."};
 	struct segfs_dirent dots = {.next = 2, .type = S_IFDIR, .name = ".."};
 	struct segfs_stat st;
-	int rc = segfs_getattr(listing->adapter->fs, listing->adapter->at, dir, 0, &st);
+	int rc = adapter_stat(listing->adapter, listing->dir, &st);
 
 	if (rc)
 		return rc;
@@ -70,54 +77,57 @@ static int add_dots(struct listing *listing, uint64_t dir, uint64_t cookie)
 	return 0;
 }
 
-static int fill(struct listing *listing, uint64_t dir, uint64_t cookie)
+static int fill(struct listing *listing, uint64_t cookie)
 {
 	struct adapter *adapter = listing->adapter;
+	const struct node *dir = listing->dir;
+	bool real = dir->kind != NODE_VIRTUAL;
 	struct segfs_dirent batch[BATCH];
 	ssize_t count = BATCH;
-	int rc = cookie < 2 ? add_dots(listing, dir, cookie) : 0;
+	int rc = cookie < 2 ? add_dots(listing, cookie) : 0;
 
 	if (rc)
 		return rc;
 	while (count == BATCH && !listing->full) {
-		count = segfs_readdir(adapter->fs, adapter->at, dir, cookie, batch, BATCH);
+		count = real ? segfs_readdir(adapter->fs, dir->at, dir->ino, cookie, batch, BATCH)
+		             : virtual_readdir(adapter, dir->id, cookie, batch, BATCH);
 		for (ssize_t i = 0; i < count; i++) {
-			add(listing, &batch[i], true);
+			add(listing, &batch[i], real);
 			cookie = batch[i].next;
 		}
 	}
 	return count < 0 ? (int)count : 0;
 }
 
-static void list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset, bool plus)
+static void list(fuse_req_t req, const struct node *node, size_t size, off_t offset, bool plus)
 {
 	struct listing listing = {
-		.req = req, .adapter = adapter_of(req), .plus = plus, .size = size};
+		.req = req, .adapter = adapter_of(req), .dir = node, .plus = plus, .size = size};
 	int rc = -ENOMEM;
 
 	listing.buffer = malloc(size);
 	listing.held = reallocarray(NULL, size / entry_size(&listing, "") + 1, sizeof(uint64_t));
 	if (listing.buffer && listing.held)
-		rc = fill(&listing, ino_of(node), (uint64_t)offset);
+		rc = fill(&listing, (uint64_t)offset);
 	/* After some entries, an error can wait for the next request. */
 	if (rc && !listing.used) {
 		reply_status(req, rc);
 	} else if (fuse_reply_buf(req, listing.buffer, listing.used)) {
 		for (size_t i = 0; i < listing.held_count; i++)
-			adapter_drop_holds(listing.adapter, listing.held[i], 1);
+			adapter_forget(listing.adapter, listing.held[i], 1);
 	}
 	free(listing.held);
 	free(listing.buffer);
 }
 
-void op_readdir(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+void op_readdir(fuse_req_t req, const struct node *node, size_t size, off_t offset,
                 struct fuse_file_info *file)
 {
 	(void)file;
 	list(req, node, size, offset, false);
 }
 
-void op_readdirplus(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+void op_readdirplus(fuse_req_t req, const struct node *node, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
 	(void)file;

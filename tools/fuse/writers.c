@@ -5,33 +5,33 @@
 #include <stdlib.h>
 
 struct writer {
-	uint64_t ino;
+	uint64_t id;
 	uint64_t handles;
 	int errors[WRITERS_LISTENERS];
 };
 
 static int compare(const void *a, const void *b)
 {
-	uint64_t x = ((const struct writer *)a)->ino, y = ((const struct writer *)b)->ino;
+	uint64_t x = ((const struct writer *)a)->id, y = ((const struct writer *)b)->id;
 
 	return (x > y) - (x < y);
 }
 
-static struct writer *find(struct writers *writers, uint64_t ino)
+static struct writer *find(struct writers *writers, uint64_t id)
 {
-	const struct writer key = {.ino = ino};
+	const struct writer key = {.id = id};
 	struct writer **slot = tfind(&key, &writers->tree, compare);
 
 	return slot ? *slot : NULL;
 }
 
-static struct writer *insert(struct writers *writers, uint64_t ino)
+static struct writer *insert(struct writers *writers, uint64_t id)
 {
 	struct writer *writer = calloc(1, sizeof(*writer));
 
 	if (!writer)
 		return NULL;
-	writer->ino = ino;
+	writer->id = id;
 	if (!tsearch(writer, &writers->tree, compare)) {
 		free(writer);
 		return NULL;
@@ -51,26 +51,26 @@ void writers_destroy(struct writers *writers)
 	pthread_mutex_destroy(&writers->lock);
 }
 
-int writers_open(struct writers *writers, uint64_t ino)
+int writers_open(struct writers *writers, uint64_t id)
 {
 	struct writer *writer;
 
 	pthread_mutex_lock(&writers->lock);
-	writer = find(writers, ino);
+	writer = find(writers, id);
 	if (!writer)
-		writer = insert(writers, ino);
+		writer = insert(writers, id);
 	if (writer)
 		writer->handles++;
 	pthread_mutex_unlock(&writers->lock);
 	return writer ? 0 : -ENOMEM;
 }
 
-void writers_close(struct writers *writers, uint64_t ino)
+void writers_close(struct writers *writers, uint64_t id)
 {
 	struct writer *writer;
 
 	pthread_mutex_lock(&writers->lock);
-	writer = find(writers, ino);
+	writer = find(writers, id);
 	if (writer && !--writer->handles) {
 		tdelete(writer, &writers->tree, compare);
 		writers->count--;
@@ -79,14 +79,16 @@ void writers_close(struct writers *writers, uint64_t ino)
 	pthread_mutex_unlock(&writers->lock);
 }
 
-bool writers_has(struct writers *writers, uint64_t ino)
+uint64_t writers_count(struct writers *writers, uint64_t id)
 {
-	bool found;
+	const struct writer *writer;
+	uint64_t handles;
 
 	pthread_mutex_lock(&writers->lock);
-	found = find(writers, ino) != NULL;
+	writer = find(writers, id);
+	handles = writer ? writer->handles : 0;
 	pthread_mutex_unlock(&writers->lock);
-	return found;
+	return handles;
 }
 
 static void collect(const void *node, VISIT visit, void *context)
@@ -94,40 +96,40 @@ static void collect(const void *node, VISIT visit, void *context)
 	uint64_t **next = context;
 
 	if (visit == postorder || visit == leaf)
-		*(*next)++ = (*(struct writer *const *)node)->ino;
+		*(*next)++ = (*(struct writer *const *)node)->id;
 }
 
-int writers_list(struct writers *writers, uint64_t **inos, size_t *count)
+int writers_list(struct writers *writers, uint64_t **ids, size_t *count)
 {
 	uint64_t *next;
 
 	pthread_mutex_lock(&writers->lock);
-	*inos = next = calloc(writers->count + 1, sizeof(*next));
+	*ids = next = calloc(writers->count + 1, sizeof(*next));
 	*count = next ? writers->count : 0;
 	if (next)
 		twalk_r(writers->tree, collect, &next);
 	pthread_mutex_unlock(&writers->lock);
-	return *inos ? 0 : -ENOMEM;
+	return *ids ? 0 : -ENOMEM;
 }
 
-void writers_set_error(struct writers *writers, uint64_t ino, int rc)
+void writers_set_error(struct writers *writers, uint64_t id, int rc)
 {
 	struct writer *writer;
 
 	pthread_mutex_lock(&writers->lock);
-	writer = find(writers, ino);
+	writer = find(writers, id);
 	for (int i = 0; writer && i < WRITERS_LISTENERS; i++)
 		writer->errors[i] = rc;
 	pthread_mutex_unlock(&writers->lock);
 }
 
-int writers_take_error(struct writers *writers, uint64_t ino, enum writers_listener listener)
+int writers_take_error(struct writers *writers, uint64_t id, enum writers_listener listener)
 {
 	struct writer *writer;
 	int rc = 0;
 
 	pthread_mutex_lock(&writers->lock);
-	writer = find(writers, ino);
+	writer = find(writers, id);
 	if (writer) {
 		rc = writer->errors[listener];
 		writer->errors[listener] = 0;

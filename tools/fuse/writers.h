@@ -26,17 +26,22 @@ enum writers_listener {
 void writers_init(struct writers *writers);
 void writers_destroy(struct writers *writers);
 
-/* Count the handles of an inode. */
-int writers_open(struct writers *writers, uint64_t ino);
-void writers_close(struct writers *writers, uint64_t ino);
+/* Count the handles of a node. */
+int writers_open(struct writers *writers, uint64_t id);
+void writers_close(struct writers *writers, uint64_t id);
 
-bool writers_has(struct writers *writers, uint64_t ino);
+uint64_t writers_count(struct writers *writers, uint64_t id);
 
-/* Gives the inode numbers in an array for the caller to free. */
-int writers_list(struct writers *writers, uint64_t **inos, size_t *count);
+static inline bool writers_has(struct writers *writers, uint64_t id)
+{
+	return writers_count(writers, id) > 0;
+}
+
+/* Gives the node ids in an array for the caller to free. */
+int writers_list(struct writers *writers, uint64_t **ids, size_t *count);
 
 /* Keeps a negative errno for each listener, until it is taken or the last handle closes. */
-void writers_set_error(struct writers *writers, uint64_t ino, int rc);
-int writers_take_error(struct writers *writers, uint64_t ino, enum writers_listener listener);
+void writers_set_error(struct writers *writers, uint64_t id, int rc);
+int writers_take_error(struct writers *writers, uint64_t id, enum writers_listener listener);
 
 #endif

@@ -1,4 +1,5 @@
 /* Extended attributes. The engine stores any name; Linux's namespaces are applied here. */
+#include "snapshot/view.h"
 #include "tools/fuse/adapter.h"
 
 #include <stdlib.h>
@@ -43,8 +44,8 @@ static int add_acl_flags(fuse_req_t req, uint64_t ino, unsigned *flags)
 	return rc;
 }
 
-void op_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *value, size_t size,
-                 int flags)
+void op_setxattr(fuse_req_t req, const struct node *node, const char *name, const char *value,
+                 size_t size, int flags)
 {
 	int rc = check_name(name);
 	unsigned how = 0;
@@ -52,9 +53,9 @@ void op_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *
 	how |= flags & XATTR_CREATE ? SEGFS_XATTR_CREATE : 0;
 	how |= flags & XATTR_REPLACE ? SEGFS_XATTR_REPLACE : 0;
 	if (!strcmp(name, ACCESS_ACL))
-		rc = add_acl_flags(req, ino_of(node), &how);
+		rc = add_acl_flags(req, node->ino, &how);
 	if (!rc)
-		rc = segfs_setxattr(adapter_of(req)->fs, ino_of(node), name, value, size, how);
+		rc = segfs_setxattr(adapter_of(req)->fs, node->ino, name, value, size, how);
 	reply_status(req, rc);
 }
 
@@ -71,26 +72,53 @@ static void reply_bytes(fuse_req_t req, const char *buf, ssize_t len, size_t siz
 		fuse_reply_buf(req, buf, (size_t)len);
 }
 
-void op_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_t size)
+static ssize_t get_original(struct adapter *adapter, const struct node *node, char *buf,
+                            size_t size)
 {
-	struct adapter *adapter = adapter_of(req);
-	char *buf = size ? malloc(size) : NULL;
-	ssize_t len = size && !buf ? -ENOMEM : check_name(name);
+	struct view_original original;
+	struct segfs_stat st;
+	int rc = adapter_stat(adapter, node, &st);
 
-	if (!len)
-		len = segfs_getxattr(adapter->fs, adapter->at, ino_of(node), name, buf, size);
+	if (rc)
+		return rc;
+	original = (struct view_original){st.ino, st.mode, st.rdev};
+	if (size >= sizeof(original))
+		memcpy(buf, &original, sizeof(original));
+	return sizeof(original);
+}
+
+static ssize_t get(struct adapter *adapter, const struct node *node, const char *name, char *buf,
+                   size_t size)
+{
+	bool past = node->kind == NODE_PAST;
+	int rc;
+
+	if (node->kind == NODE_VIRTUAL || (past && !strcmp(name, CAPABILITY_XATTR)))
+		return -ENODATA;
+	if (past && !strcmp(name, VIEW_ORIGINAL_XATTR))
+		return get_original(adapter, node, buf, size);
+	if (past && !strcmp(name, VIEW_CAPABILITY_XATTR))
+		name = CAPABILITY_XATTR;
+	rc = check_name(name);
+	return rc ? rc : segfs_getxattr(adapter->fs, node->at, node->ino, name, buf, size);
+}
+
+void op_getxattr(fuse_req_t req, const struct node *node, const char *name, size_t size)
+{
+	char *buf = size ? malloc(size) : NULL;
+	ssize_t len = size && !buf ? -ENOMEM : get(adapter_of(req), node, name, buf, size);
+
 	reply_bytes(req, buf, len, size);
 	free(buf);
 }
 
-/* The kernel guards the values of trusted attributes, but leaves hiding their names to us. */
-static ssize_t hide_trusted(char *list, size_t len)
+static ssize_t hide(char *list, size_t len, const char *prefix)
 {
 	size_t kept = 0, step;
 
 	for (size_t i = 0; i < len; i += step) {
 		step = strlen(list + i) + 1;
-		if (!starts_with(list + i, TRUSTED)) {
+		if (!starts_with(list + i, prefix)) {
 			memmove(list + kept, list + i, step);
 			kept += step;
 		}
@@ -98,27 +126,32 @@ static ssize_t hide_trusted(char *list, size_t len)
 	return (ssize_t)kept;
 }
 
-void op_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)
+void op_listxattr(fuse_req_t req, const struct node *node, size_t size)
 {
 	struct adapter *adapter = adapter_of(req);
 	char *list = malloc(XATTR_BYTES_MAX);
 	ssize_t len = -ENOMEM;
 
-	if (list)
-		len = segfs_listxattr(adapter->fs, adapter->at, ino_of(node), list,
-		                      XATTR_BYTES_MAX);
+	if (node->kind == NODE_VIRTUAL)
+		len = 0;
+	else if (list)
+		len = segfs_listxattr(adapter->fs, node->at, node->ino, list, XATTR_BYTES_MAX);
+	if (len > 0 && node->kind == NODE_PAST)
+		len = hide(list, (size_t)len, CAPABILITY_XATTR);
+	/* The kernel guards the values of trusted attributes, but leaves hiding their names to us.
+	 */
 	if (len > 0 && fuse_req_ctx(req)->uid != 0)
-		len = hide_trusted(list, (size_t)len);
+		len = hide(list, (size_t)len, TRUSTED);
 	reply_bytes(req, list, len == -ERANGE ? -E2BIG : len, size);
 	free(list);
 }
 
-void op_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)
+void op_removexattr(fuse_req_t req, const struct node *node, const char *name)
 {
 	int rc = check_name(name);
 
 	if (!rc)
-		rc = segfs_removexattr(adapter_of(req)->fs, ino_of(node), name);
+		rc = segfs_removexattr(adapter_of(req)->fs, node->ino, name);
 	/* On Linux, removing an ACL that is not there succeeds. */
 	reply_status(req, rc == -ENODATA && is_acl(name) ? 0 : rc);
 }

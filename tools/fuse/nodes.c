@@ -1,0 +1,332 @@
+#include "tools/fuse/nodes.h"
+
+#include "snapshot/clock.h"
+#include "snapshot/util.h"
+#include "tools/fuse/libfuse.h"
+
+#include <search.h>
+
+#define BUSY_MS 1000
+#define IDLE_MS 10000
+#define IDLE_MAX_MS 600000
+
+struct view {
+	struct view_name name;
+	uint64_t at, nodes;
+	uint64_t used_ms, offered_ms;
+	struct view *previous, *next;
+};
+
+/* In by_id; and in by_inode if its id is made up and it is not retired. */
+struct known {
+	struct node node;
+	uint64_t lookups;
+};
+
+static int compare_ids(const void *a, const void *b)
+{
+	return order_of(((const struct node *)a)->id, ((const struct node *)b)->id);
+}
+
+static int compare_inodes(const void *left, const void *right)
+{
+	const struct node *a = left, *b = right;
+
+	return a->ino != b->ino ? order_of(a->ino, b->ino)
+	                        : order_of((uintptr_t)a->view, (uintptr_t)b->view);
+}
+
+static int compare_names(const void *left, const void *right)
+{
+	const struct view_name *a = left, *b = right;
+
+	return a->parent != b->parent ? order_of(a->parent, b->parent) : strcmp(a->name, b->name);
+}
+
+static void *find(const void *key, void *const *tree, int (*compare)(const void *, const void *))
+{
+	void **slot = tfind(key, tree, compare);
+
+	return slot ? *slot : NULL;
+}
+
+static struct known *find_id(struct nodes *nodes, uint64_t id)
+{
+	const struct node key = {.id = id};
+
+	return find(&key, &nodes->by_id, compare_ids);
+}
+
+static struct known *find_inode(struct nodes *nodes, struct view *view, uint64_t ino)
+{
+	const struct node key = {.ino = ino, .view = view};
+	struct known *known = view ? NULL : find_id(nodes, ino);
+
+	if (known && known->node.kind == NODE_LIVE)
+		return known;
+	return find(&key, &nodes->by_inode, compare_inodes);
+}
+
+static uint64_t now_ms(void)
+{
+	struct timespec now = {0};
+
+	clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+	return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+static void touch(struct view *view)
+{
+	if (view)
+		view->used_ms = view->offered_ms = now_ms();
+}
+
+void nodes_init(struct nodes *nodes, struct segfs *fs, uint64_t at)
+{
+	/* A file handle from an earlier mount must not match an id of this one. */
+	*nodes = (struct nodes){.fs = fs,
+	                        .at = at,
+	                        .lock = PTHREAD_MUTEX_INITIALIZER,
+	                        .last_id = NODE_SNAPSHOTS + clock_now()};
+}
+
+static void keep(void *item)
+{
+	(void)item;
+}
+
+void nodes_destroy(struct nodes *nodes)
+{
+	tdestroy(nodes->by_inode, keep);
+	tdestroy(nodes->views_by_name, keep);
+	tdestroy(nodes->by_id, free);
+	for (struct view *view = nodes->views, *next; view; view = next) {
+		next = view->next;
+		free(view);
+	}
+	pthread_mutex_destroy(&nodes->lock);
+}
+
+int nodes_get(struct nodes *nodes, uint64_t id, struct node *node)
+{
+	const struct known *known;
+
+	*node = (struct node){NODE_LIVE, id, id == FUSE_ROOT_ID ? SEGFS_ROOT : id, nodes->at, NULL};
+	if (id >= NODE_TOP && id <= NODE_SNAPSHOTS)
+		node->kind = NODE_VIRTUAL;
+	if (node->kind == NODE_VIRTUAL || (!(id & NODE_MADE_UP) && !nodes->retired))
+		return 0;
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	if (known) {
+		*node = known->node;
+		touch(node->view);
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	return known || !(id & NODE_MADE_UP) ? 0 : -ESTALE;
+}
+
+static struct known *add_known(struct nodes *nodes, struct view *view, uint64_t ino)
+{
+	struct known *known = malloc(sizeof(*known));
+	bool made_up = view || (nodes->retired && find_id(nodes, ino));
+
+	if (!known)
+		return NULL;
+	*known = (struct known){.node = {view ? NODE_PAST : NODE_LIVE,
+	                                 made_up ? ++nodes->last_id : ino, ino,
+	                                 view ? view->at : nodes->at, view}};
+	if (!tsearch(known, &nodes->by_id, compare_ids) ||
+	    (made_up && !tsearch(known, &nodes->by_inode, compare_inodes))) {
+		tdelete(known, &nodes->by_id, compare_ids);
+		free(known);
+		return NULL;
+	}
+	if (view)
+		view->nodes++;
+	return known;
+}
+
+static int enter(struct nodes *nodes, struct view *view, uint64_t ino, struct node *node)
+{
+	struct known *known = find_inode(nodes, view, ino);
+
+	if (!known)
+		known = add_known(nodes, view, ino);
+	if (!known)
+		return -ENOMEM;
+	known->lookups++;
+	*node = known->node;
+	touch(view);
+	return 0;
+}
+
+int nodes_enter(struct nodes *nodes, struct view *view, uint64_t ino, struct node *node)
+{
+	int rc;
+
+	if (!view && ino == SEGFS_ROOT)
+		return nodes_get(nodes, FUSE_ROOT_ID, node);
+	pthread_mutex_lock(&nodes->lock);
+	rc = enter(nodes, view, ino, node);
+	pthread_mutex_unlock(&nodes->lock);
+	return rc;
+}
+
+static void free_if_unused(struct nodes *nodes, struct view *view)
+{
+	if (!view || view->nodes)
+		return;
+	if (find(view, &nodes->views_by_name, compare_names) == view)
+		tdelete(view, &nodes->views_by_name, compare_names);
+	*(view->previous ? &view->previous->next : &nodes->views) = view->next;
+	if (view->next)
+		view->next->previous = view->previous;
+	nodes->view_count--;
+	segfs_unpin(nodes->fs, view->at);
+	free(view);
+}
+
+/* It takes the name over from any view of another TID. */
+static int add_view(struct nodes *nodes, const struct view_name *name, uint64_t at,
+                    struct view **added)
+{
+	struct view *view = malloc(sizeof(*view)), **slot;
+	int rc = view ? segfs_pin(nodes->fs, at) : -ENOMEM;
+
+	if (rc) {
+		free(view);
+		return rc;
+	}
+	*view = (struct view){.name = *name, .at = at, .next = nodes->views};
+	if (view->next)
+		view->next->previous = view;
+	nodes->views = *added = view;
+	nodes->view_count++;
+	slot = tsearch(view, &nodes->views_by_name, compare_names);
+	if (slot)
+		*slot = view;
+	return slot ? 0 : -ENOMEM;
+}
+
+int nodes_enter_view(struct nodes *nodes, const struct view_name *name, uint64_t at, uint64_t ino,
+                     struct node *node)
+{
+	struct view *view;
+	int rc = 0;
+
+	pthread_mutex_lock(&nodes->lock);
+	view = find(name, &nodes->views_by_name, compare_names);
+	if (!view || view->at != at)
+		rc = add_view(nodes, name, at, &view);
+	if (!rc)
+		rc = enter(nodes, view, ino, node);
+	free_if_unused(nodes, view);
+	pthread_mutex_unlock(&nodes->lock);
+	return rc;
+}
+
+static void remove_known(struct nodes *nodes, struct known *known)
+{
+	tdelete(known, &nodes->by_id, compare_ids);
+	if (known->node.kind == NODE_RETIRED) {
+		segfs_unpin(nodes->fs, known->node.at);
+		nodes->retired--;
+	} else if (known->node.id & NODE_MADE_UP) {
+		tdelete(known, &nodes->by_inode, compare_inodes);
+	}
+	if (known->node.view)
+		known->node.view->nodes--;
+	free_if_unused(nodes, known->node.view);
+	free(known);
+}
+
+uint64_t nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups)
+{
+	uint64_t ino = id == FUSE_ROOT_ID ? SEGFS_ROOT : 0;
+	struct known *known;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	if (known) {
+		ino = known->node.view ? 0 : known->node.ino;
+		known->lookups -= lesser(lookups, known->lookups);
+		if (!known->lookups)
+			remove_known(nodes, known);
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	return ino;
+}
+
+uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino)
+{
+	uint64_t id = ino == SEGFS_ROOT ? FUSE_ROOT_ID : 0;
+	const struct known *known;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_inode(nodes, NULL, ino);
+	if (known)
+		id = known->node.id;
+	pthread_mutex_unlock(&nodes->lock);
+	return id;
+}
+
+int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
+{
+	struct known *known;
+	int rc = 0;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	if (known && known->node.kind == NODE_LIVE && !(rc = segfs_pin(nodes->fs, at))) {
+		if (id & NODE_MADE_UP)
+			tdelete(known, &nodes->by_inode, compare_inodes);
+		known->node.kind = NODE_RETIRED;
+		known->node.at = at;
+		nodes->retired++;
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	return rc;
+}
+
+uint64_t nodes_busy_view(struct nodes *nodes, const struct view_name *name)
+{
+	const struct view *view;
+	uint64_t at;
+
+	pthread_mutex_lock(&nodes->lock);
+	view = find(name, &nodes->views_by_name, compare_names);
+	at = view && now_ms() - view->used_ms < BUSY_MS ? view->at : 0;
+	pthread_mutex_unlock(&nodes->lock);
+	return at;
+}
+
+size_t nodes_idle_views(struct nodes *nodes, bool all, struct view_name **names)
+{
+	LIST(struct view_name) idle = {0};
+	uint64_t now;
+
+	pthread_mutex_lock(&nodes->lock);
+	now = now_ms();
+	for (struct view *view = nodes->views; view; view = view->next) {
+		uint64_t wait =
+			greater(IDLE_MS, lesser(view->offered_ms - view->used_ms, IDLE_MAX_MS));
+
+		/* Without memory, the view waits for the next round. */
+		if ((all || now - view->offered_ms >= wait) && !list_add(&idle, view->name))
+			view->offered_ms = now;
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	*names = idle.at;
+	return idle.count;
+}
+
+uint64_t nodes_count_views(struct nodes *nodes)
+{
+	uint64_t count;
+
+	pthread_mutex_lock(&nodes->lock);
+	count = nodes->view_count;
+	pthread_mutex_unlock(&nodes->lock);
+	return count;
+}
