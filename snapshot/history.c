@@ -40,8 +40,9 @@ static int add_version(struct listing *listing, const struct stay *stay, struct 
 	}
 	if (!rc)
 		rc = segfs_getattr(query->fs, event.tid, stay->ino, 0, &st);
+	/* Past views omit an inode for as long as it keeps no history. */
 	if (rc)
-		return rc == -EACCES ? 0 : rc;
+		return rc == -EACCES ? 0 : listing_result(rc);
 	event.size = st.size;
 	event.mode = st.mode;
 	return list_add(&listing->history->events, event);
@@ -58,7 +59,7 @@ static int add_if_always_empty(struct listing *listing, const struct stay *stay)
 	if (stay->span.until == SEGFS_NOW || !span_kept(fs, stay->span, &first, &last))
 		return 0;
 	rc = segfs_getattr(fs, last, stay->ino, 0, &st);
-	return rc || st.size ? rc : add_version(listing, stay, stay->span);
+	return rc || st.size ? listing_result(rc) : add_version(listing, stay, stay->span);
 }
 
 /* Newest first. */
@@ -130,7 +131,7 @@ static int add_departure(struct listing *listing, const struct stay *stay)
 	if (!rc)
 		rc = trace_departure(listing, &link, stay->span.until, &event);
 	if (rc)
-		return rc == -EACCES ? 0 : rc;
+		return rc == -EACCES ? 0 : listing_result(rc);
 	return list_add(&listing->history->events, event);
 }
 
@@ -163,7 +164,8 @@ static void name_arrival(struct history *history, size_t index, const struct sta
 		event->other = previous->path == before->path ? before->path : NULL;
 	}
 	/* Written once and then renamed, as a temporary file is: that is one version. */
-	if (event->kind == EVENT_RENAMED && same && previous->kind == EVENT_CREATED) {
+	if (event->kind == EVENT_RENAMED && same && previous->kind == EVENT_CREATED &&
+	    (index == 1 || previous[-1].path != previous->path)) {
 		memmove(previous, event, (history->events.count - index) * sizeof(*event));
 		history->events.count--;
 	}
@@ -244,7 +246,7 @@ static int add_deleted(struct listing *listing, const struct stay *dir,
 	if (!rc)
 		rc = path_append(path, link->name);
 	if (rc)
-		return rc == -EEXIST || rc == -EACCES ? 0 : rc;
+		return rc == -EEXIST || rc == -EACCES ? 0 : listing_result(rc);
 	event.size = st.size;
 	event.mode = st.mode;
 	event.path = strings_keep(&listing->history->trail.paths, path);

@@ -2,12 +2,14 @@
 
 #include "snapshot/copy.h"
 #include "snapshot/undo.h"
+#include "snapshot/view.h"
 
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <search.h>
 #include <sys/random.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 struct job {
@@ -123,6 +125,12 @@ static void make_writable(const struct held *dir)
 		(void)chmod(dir->path, (dir->st.st_mode & ALLPERMS) | S_IRWXU);
 }
 
+/* Such a file is missing from every view, and could never be brought back. */
+static bool keeps_no_history(const struct held *file)
+{
+	return file->fd >= 0 && getxattr(file->path, NO_HISTORY_XATTR, NULL, 0) >= 0;
+}
+
 static int remove_name(struct job *job, int from_dir, int to_dir, const char *name)
 {
 	struct strings names = {0};
@@ -130,6 +138,10 @@ static int remove_name(struct job *job, int from_dir, int to_dir, const char *na
 	int rc = held_open(to_dir, name, false, &doomed);
 	bool dir = S_ISDIR(doomed.st.st_mode);
 
+	if (keeps_no_history(&doomed)) {
+		held_close(&doomed);
+		return 0;
+	}
 	if (!rc && doomed.st.st_dev != job->device)
 		rc = -EXDEV;
 	if (!rc && dir) {
@@ -388,7 +400,9 @@ static int restore_name(struct job *job, int from_dir, const char *from_name, in
 		rc = listing_result(held_open(to_dir, to_name, false, &place.now));
 	if (!rc && place.now.fd >= 0 && place.now.st.st_dev != job->device)
 		rc = -EXDEV;
-	if (!rc)
+	if (!rc && keeps_no_history(&place.now))
+		rc = job->depth ? 0 : -EPERM;
+	else if (!rc)
 		rc = S_ISDIR(place.old.st.st_mode) ? restore_directory(job, &place)
 		                                   : restore_file(job, &place);
 	held_close(&place.old);

@@ -5,7 +5,7 @@
  * 1. What already reads the same is left alone.
  * 2. A file is replaced in one step, by a rename. It is rewritten in place only if it has other
  *    links, is someone else's, or lies in a directory that cannot be written.
- * 3. A directory loses the names that it did not have then.
+ * 3. A directory loses the names that it did not have then, but for those that keep no history.
  * 4. No symbolic link is followed, and no other filesystem is entered.
  */
 #ifndef SNAPSHOT_RESTORE_H

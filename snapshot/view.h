@@ -11,6 +11,8 @@
 #define CAPABILITY_XATTR "security.capability"
 #define VIEW_CAPABILITY_XATTR "system.segfs.capability"
 #define VIEW_ORIGINAL_XATTR "system.segfs.original"
+/* In the present: empty, and there only if the inode keeps no history. */
+#define NO_HISTORY_XATTR "system.segfs.nohistory"
 
 /* The value of VIEW_ORIGINAL_XATTR. */
 struct view_original {

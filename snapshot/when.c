@@ -7,9 +7,10 @@
 #define TID_DIGITS 16
 #define NAME_SUFFIX "@@0x"
 
+/* A mistyped TID is better refused than taken for a name. */
 static bool looks_like_tid(const char *text)
 {
-	return !strncasecmp(text, "0x", 2) && !text[2 + strspn(text + 2, HEX_DIGITS)];
+	return !strncasecmp(text, "0x", 2);
 }
 
 /* What the name would be taken for, or what else is wrong with it; NULL if nothing is. */
@@ -51,7 +52,8 @@ int when_read(const char *text, uint64_t now, struct when *when, struct segfs_er
 
 	*when = (struct when){.kind = WHEN_TID};
 	if (looks_like_tid(text)) {
-		if (!text[2] || strlen(text + 2) > TID_DIGITS)
+		if (!text[2] || strlen(text + 2) > TID_DIGITS ||
+		    text[2 + strspn(text + 2, HEX_DIGITS)])
 			return explain(err, -EINVAL,
 			               "'%.100s' is not a TID (0x and up to 16 hex digits)", text);
 		when->value = strtoull(text, NULL, 16);

@@ -54,7 +54,7 @@ tests_segfs_crash_no_data_check_LDFLAGS = -Wl,--wrap=commit_check_data
 tests_segfs_crash_no_data_check_LDADD = $(SIM_LIBS)
 
 check_PROGRAMS += tests/segfs-unit
-tests_segfs_unit_LDADD = $(SIM_LIBS) $(CUNIT_LIBS)
+tests_segfs_unit_LDADD = libsnapshot.la $(SIM_LIBS) $(CUNIT_LIBS)
 tests_segfs_unit_SOURCES = tests/unit/main.c tests/unit/unit.h
 include tests/unit/local.mk
 

@@ -98,6 +98,15 @@ static int list_differences(struct call *call)
 	return rc;
 }
 
+static int explain_obstacle(struct call *call, uint64_t ino)
+{
+	if (segfs_path(call->query.fs, SEGFS_NOW, ino, call->path, sizeof(call->path)))
+		snprintf(call->path, sizeof(call->path), "inode %" PRIu64, ino);
+	return explain(call->err, -EBUSY,
+	               "%.120s has no history and would lose its name; move or delete it first",
+	               call->path);
+}
+
 static int roll_back(struct call *call)
 {
 	const struct service *service = call->service;
@@ -108,6 +117,8 @@ static int roll_back(struct call *call)
 		return -ECANCELED;
 	rc = service->rollback ? service->rollback(service->context, tids)
 	                       : segfs_rollback(service->fs, tids[0], &tids[ROLLBACK_AFTER]);
+	if (rc == -EBUSY)
+		return explain_obstacle(call, tids[ROLLBACK_AFTER]);
 	if (rc == -ENOSPC)
 		return explain(call->err, rc,
 		               "not enough space for the copies that a rollback makes; nothing was "

@@ -65,7 +65,9 @@ struct service {
 	/* The rest is NULL without a mount. */
 	/* Takes in the writes that the kernel has cached. With `strict`, fails if one was lost. */
 	int (*fetch)(void *context, bool strict);
-	/* segfs_rollback() with the kernel told. It sets tids[ROLLBACK_AFTER] if that took place.
+	/*
+	 * segfs_rollback() with the kernel told. It sets tids[ROLLBACK_AFTER] only if that took
+	 * place, or for -EBUSY.
 	 */
 	int (*rollback)(void *context, uint64_t tids[ROLLBACK_ROWS]);
 	/* Has the kernel forget the past views that nobody is using, which soon unpins them. */

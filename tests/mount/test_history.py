@@ -194,9 +194,9 @@ class Undo(HistoryCase):
         self.assertEqual(describe(top), new)
 
     def test_undo_of_a_file_can_be_undone(self):
-        self.file.write_text("first")
-        self.file.write_text("second")
         for links in (1, 2):
+            self.file.write_text("first")
+            self.file.write_text("second")
             for text in ("first", "second"):
                 self.segfs("undo", self.file)
                 self.assertEqual((self.file.read_text(), self.file.stat().st_nlink), (text, links))
@@ -216,6 +216,7 @@ class Undo(HistoryCase):
 
     def test_full_volume_leaves_the_file_alone(self):
         self.file.write_bytes(noise(130 * MIB))
+        self.segfs("snapshot", "create", self.mnt, "large")
         self.file.write_text("new")
         self.refused("undo", self.file, says="No space")
         self.assertEqual((os.listdir(self.mnt), self.file.read_text()), (["file"], "new"))

@@ -166,7 +166,7 @@ class Rollback(HistoryCase):
 
     def test_no_space_changes_nothing(self):
         self.file.write_bytes(noise(130 * MIB))
-        tid = self.tid()
+        tid = self.segfs("snapshot", "create", self.mnt, "large")
         self.file.write_text("new")
         before = self.tid()
         self.refused("rollback", self.mnt, tid, says="not enough space.*nothing was changed")

@@ -21,3 +21,7 @@ tests_segfs_unit_SOURCES += tests/unit/rules.c
 tests_segfs_unit_SOURCES += tests/unit/reclaim.c
 tests_segfs_unit_SOURCES += tests/unit/retention.c
 tests_segfs_unit_SOURCES += tests/unit/redact.c
+tests_segfs_unit_SOURCES += tests/unit/history.c
+tests_segfs_unit_SOURCES += tests/unit/queries.c
+tests_segfs_unit_SOURCES += tests/unit/rollback.c
+tests_segfs_unit_SOURCES += tests/unit/when.c

@@ -82,11 +82,14 @@ static bool must_retire(const struct refresh *refresh, const struct stale *inode
 {
 	struct adapter *adapter = refresh->adapter;
 	struct segfs_stat now;
+	bool gone;
 
 	if (inode->ino == SEGFS_ROOT)
 		return false;
-	if (segfs_getattr(adapter->fs, refresh->before, inode->ino, 0, old) || !old->nlink ||
-	    segfs_getattr(adapter->fs, refresh->after, inode->ino, 0, &now))
+	gone = segfs_getattr(adapter->fs, SEGFS_NOW, inode->ino, 0, &now);
+	if (!gone && now.no_history)
+		return false;
+	if (segfs_getattr(adapter->fs, refresh->before, inode->ino, 0, old) || !old->nlink || gone)
 		return true;
 	if (!S_ISREG(now.mode))
 		return false;
@@ -131,10 +134,10 @@ static int switch_over(struct refresh *refresh, uint64_t target)
 	if (rc)
 		return rc;
 	rc = segfs_rollback(fs, target, &tid);
-	if (!rc) {
+	if (!rc || rc == -EBUSY)
 		refresh->after = tid;
+	if (!rc)
 		rc = gather(refresh);
-	}
 	for (size_t i = 0; i < refresh->inodes.count; i++) {
 		int failed = retire_if_need_be(refresh, &refresh->inodes.at[i]);
 

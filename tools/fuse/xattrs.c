@@ -91,10 +91,13 @@ static ssize_t get(struct adapter *adapter, const struct node *node, const char 
                    size_t size)
 {
 	bool past = node->kind == NODE_PAST;
+	struct segfs_stat st;
 	int rc;
 
 	if (node->kind == NODE_VIRTUAL || (past && !strcmp(name, CAPABILITY_XATTR)))
 		return -ENODATA;
+	if (!strcmp(name, NO_HISTORY_XATTR))
+		return !adapter_stat(adapter, node, &st) && st.no_history ? 0 : -ENODATA;
 	if (past && !strcmp(name, VIEW_ORIGINAL_XATTR))
 		return get_original(adapter, node, buf, size);
 	if (past && !strcmp(name, VIEW_CAPABILITY_XATTR))
