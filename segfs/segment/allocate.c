@@ -140,7 +140,8 @@ int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacen
 
 	describe_afresh(vol, segment, &header);
 	rc = write_both(vol, segment->slot, &header);
-	if (!rc)
+	/* A label alone would make what a round has left half written look like records. */
+	if (!rc && kind != SEGMENT_PACKED)
 		rc = write_label(vol, segment->slot, &header);
 	if (!rc)
 		rc = volume_add(vol, segment);

@@ -66,7 +66,7 @@ struct coverage volume_carried(struct volume *vol, const struct segment *segment
 /* A crash may have come after this was done, and even after the slot was reused. */
 static int finalize(struct volume *vol, const struct segment *segment)
 {
-	static const struct disk_record no_label;
+	struct disk_record label = {0};
 	struct header header;
 	uint32_t slot;
 	int seen, rc = volume_locate(vol, segment->serial, &slot);
@@ -83,9 +83,11 @@ static int finalize(struct volume *vol, const struct segment *segment)
 		header.records = segment->records;
 		header.round = 0;
 		rc = header_write(vol, slot, &header, seen != SIGHTED_LABEL);
-		/* Its label must not bring it back if its header is ever lost. */
-		if (!rc && segment->retired)
-			rc = volume_write_slot(vol, slot, &no_label, sizeof(no_label),
+		/* It has a label for as long as it should be found if its header is lost. */
+		if (!segment->retired)
+			label_encode(&header, &label);
+		if (!rc)
+			rc = volume_write_slot(vol, slot, &label, sizeof(label),
 			                       record_offset(vol->identity.segment_size, 0));
 	}
 	pthread_mutex_unlock(&vol->placing);
