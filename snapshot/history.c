@@ -1,6 +1,7 @@
 #include "snapshot/history.h"
 
 #include "snapshot/path.h"
+#include "snapshot/undo.h"
 #include "snapshot/when.h"
 
 struct listing {
@@ -171,6 +172,20 @@ static void name_arrival(struct history *history, size_t index, const struct sta
 	}
 }
 
+/* An undo's temporary name is of no interest, but it shows what happened. */
+static void name_restoration(struct segfs *fs, const struct stay *stay, struct event *event)
+{
+	struct segfs_cursor cursor = {0};
+	struct segfs_link link;
+
+	if ((event->kind == EVENT_RENAMED || event->kind == EVENT_REPLACED) &&
+	    !segfs_next_link(fs, stay->span.from - 1, stay->ino, &cursor, &link) &&
+	    !strncmp(link.name, UNDO_PREFIX, strlen(UNDO_PREFIX))) {
+		event->kind = EVENT_RESTORED;
+		event->other = NULL;
+	}
+}
+
 static int add_stay(struct listing *listing, size_t index)
 {
 	struct history *history = listing->history;
@@ -182,8 +197,12 @@ static int add_stay(struct listing *listing, size_t index)
 	int rc = add_versions(listing, stay);
 
 	if (!rc && history->events.count > first) {
+		size_t added = history->events.count - first;
+
 		reverse(&history->events.at[first], &history->events.at[history->events.count - 1]);
 		name_arrival(history, first, follows ? stay - 1 : NULL, stay);
+		name_restoration(listing->query->fs, stay,
+		                 &history->events.at[history->events.count - added]);
 	}
 	if (!rc && !followed && stay->span.until != SEGFS_NOW)
 		rc = add_departure(listing, stay);

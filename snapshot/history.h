@@ -13,6 +13,7 @@ enum event_kind {
 	EVENT_REPLACED, /* by another inode, in one step */
 	EVENT_RENAMED,  /* to here, from `other` */
 	EVENT_CARRIED,  /* to here by a parent's rename; no new version */
+	EVENT_RESTORED, /* by an undo */
 	EVENT_DELETED,
 	EVENT_MOVED, /* away, to `other` */
 };

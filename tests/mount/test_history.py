@@ -32,6 +32,7 @@ class Versions(HistoryCase):
             self.assertEqual(self.events(path), ["created", "deleted"])
             self.segfs("undo", path)
             self.assertEqual(path.read_text(), text)
+            self.assertEqual(self.events(path), ["created", "deleted", "restored"])
 
     def test_half_written_states_are_not_versions(self):
         self.file.write_text("old")

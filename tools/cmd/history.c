@@ -24,7 +24,7 @@ struct listing {
 static const char *const event_names[] = {
 	[EVENT_CREATED] = "created", [EVENT_MODIFIED] = "modified", [EVENT_REPLACED] = "replaced",
 	[EVENT_RENAMED] = "renamed", [EVENT_CARRIED] = "renamed",   [EVENT_DELETED] = "deleted",
-	[EVENT_MOVED] = "moved",
+	[EVENT_MOVED] = "moved",     [EVENT_RESTORED] = "restored",
 };
 
 static int take_option(void *context, int key, const char *value)

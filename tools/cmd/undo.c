@@ -186,7 +186,9 @@ static int print_result(const struct undo *undo, uint64_t before)
 	fputs("Restored ", stdout);
 	cli_print_escaped(stdout, destination(undo));
 	printf(" to its state of %s (" TID_FORMAT ")", clock_local(source->time).text, source->tid);
-	if (done->restored != 1 || done->removed)
+	if (!done->restored && !done->removed)
+		fputs(": the contents were the same already", stdout);
+	else if (done->restored != 1 || done->removed)
 		printf(": %" PRIu64 " brought back, %" PRIu64 " removed", done->restored,
 		       done->removed);
 	puts(".");
