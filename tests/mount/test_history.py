@@ -3,6 +3,8 @@ import os
 import shutil
 import stat
 import struct
+import subprocess
+import threading
 
 from harness import ALICE, BOB, MIB, STAFF, as_user, describe, needs_root, noise
 from history_case import HistoryCase
@@ -39,10 +41,23 @@ class Versions(HistoryCase):
         with self.opened(self.file, os.O_WRONLY | os.O_TRUNC) as fd:
             for piece in (b"a", b"b", b"c"):
                 os.write(fd, piece)
-                # A child process would close its copy of the descriptor, which is a save.
-                os.lseek(fd, 0, os.SEEK_HOLE)
+                self.tid()
+                self.assertEqual(self.texts(self.file), ["old"])
         os.truncate(self.file, 2)
         self.assertEqual(self.texts(self.file), ["old", "abc", "ab"])
+
+    def test_saves_by_other_threads_and_by_children(self):
+        for i in range(50):
+            fd = os.open(self.file, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+            os.write(fd, b"%d" % i)
+            closer = threading.Thread(target=os.close, args=[fd])
+            closer.start()
+            closer.join()
+        with open(self.file, "w") as file:
+            child = self.start("cat", stdin=subprocess.PIPE, stdout=file)
+        child.communicate("child")
+        self.processes.remove(child)
+        self.assertEqual(self.texts(self.file), [*map(str, range(50)), "child"])
 
     def test_editors(self):
         def rename_over(text):

@@ -72,6 +72,8 @@ void op_statfs(fuse_req_t req, fuse_ino_t id);
 bool caller_is_admin(fuse_req_t req);
 /* Free viewer->groups afterwards. */
 void caller_describe(fuse_req_t req, struct viewer *viewer);
+/* Whether the caller is known to be in another process than the thread `other`. */
+bool caller_is_other_process(fuse_req_t req, pid_t other);
 /* Whether the inode is setgid, and the caller neither root nor in its group. */
 bool caller_loses_setgid(fuse_req_t req, const struct segfs_stat *st);
 
@@ -129,7 +131,7 @@ void op_readdirplus(fuse_req_t req, const struct node *node, size_t size, off_t 
                     struct fuse_file_info *file);
 
 /* files.c. A handle's fh is nonzero if it may change the file; it is then in adapter->writers. */
-int adapter_open_handle(struct adapter *adapter, const struct node *node, bool writes,
+int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
                         struct fuse_file_info *file);
 void adapter_close_handle(struct adapter *adapter, const struct node *node,
                           const struct fuse_file_info *file);

@@ -1,6 +1,7 @@
 /* Who sent a request. The kernel vouches for the ids; the groups come from /proc. */
 #include "tools/fuse/adapter.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -23,6 +24,21 @@ void caller_describe(fuse_req_t req, struct viewer *viewer)
 	}
 	viewer->groups_unknown = count < 0 || count > room;
 	viewer->group_count = viewer->groups_unknown ? 0 : (size_t)count;
+}
+
+bool caller_is_other_process(fuse_req_t req, pid_t other)
+{
+	pid_t caller = fuse_req_ctx(req)->pid;
+	char path[64];
+
+	/* A process outside our namespace has the id 0. */
+	if (caller == other || !caller || !other)
+		return false;
+	snprintf(path, sizeof(path), "/proc/%d/task/%d", other, caller);
+	if (!access(path, F_OK))
+		return false;
+	snprintf(path, sizeof(path), "/proc/%d", other);
+	return !access(path, F_OK);
 }
 
 /* If the caller's groups cannot be read, it is in none. */

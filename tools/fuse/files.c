@@ -4,13 +4,15 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-int adapter_open_handle(struct adapter *adapter, const struct node *node, bool writes,
+int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
                         struct fuse_file_info *file)
 {
+	struct adapter *adapter = adapter_of(req);
 	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
 	int rc;
 
-	file->fh = writes;
+	/* The upper bits say which thread opened it. */
+	file->fh = writes ? (uint64_t)fuse_req_ctx(req)->pid << 1 | 1 : 0;
 	file->keep_cache = 1;
 	file->noflush = !writes;
 	if (!writes)
@@ -82,7 +84,7 @@ void op_open(fuse_req_t req, const struct node *node, struct fuse_file_info *fil
 {
 	struct adapter *adapter = adapter_of(req);
 	bool writes = (file->flags & O_ACCMODE) != O_RDONLY;
-	int rc = adapter_open_handle(adapter, node, writes, file);
+	int rc = adapter_open_handle(req, node, writes, file);
 
 	/* A file that is open for writing has another count of blocks: see adapter_describe(). */
 	if (!rc && writes)
@@ -138,11 +140,20 @@ void op_write(fuse_req_t req, const struct node *node, const char *buf, size_t s
 	reply_status(req, len);
 }
 
+/* A child closes the descriptors that it inherited, while its parent may be halfway through. */
+static bool close_may_save(fuse_req_t req, const struct node *node,
+                           const struct fuse_file_info *file)
+{
+	return file->fh && node->kind == NODE_LIVE &&
+	       writers_note_close(&adapter_of(req)->writers, node->id,
+	                          !caller_is_other_process(req, (pid_t)(file->fh >> 1)));
+}
+
 void op_flush(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct segfs_stat st = {0};
-	int rc = file->fh && node->kind == NODE_LIVE
+	int rc = close_may_save(req, node, file)
 	                 ? segfs_getattr(adapter->fs, SEGFS_NOW, node->ino, 0, &st)
 	                 : 0;
 

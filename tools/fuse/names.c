@@ -192,7 +192,7 @@ void op_create(fuse_req_t req, const struct node *parent, const char *name, mode
 		return;
 	}
 	/* Even a read-only handle has changed the file, by creating it. */
-	rc = adapter_open_handle(adapter, &node, true, file);
+	rc = adapter_open_handle(req, &node, true, file);
 	entry = adapter_describe(adapter, &node, &st);
 	if (rc) {
 		adapter_forget(adapter, node.id, 1);

@@ -7,6 +7,7 @@
 struct writer {
 	uint64_t id;
 	uint64_t handles;
+	bool opener_closed;
 	int errors[WRITERS_LISTENERS];
 };
 
@@ -59,8 +60,10 @@ int writers_open(struct writers *writers, uint64_t id)
 	writer = find(writers, id);
 	if (!writer)
 		writer = insert(writers, id);
-	if (writer)
+	if (writer) {
 		writer->handles++;
+		writer->opener_closed = false;
+	}
 	pthread_mutex_unlock(&writers->lock);
 	return writer ? 0 : -ENOMEM;
 }
@@ -89,6 +92,21 @@ uint64_t writers_count(struct writers *writers, uint64_t id)
 	handles = writer ? writer->handles : 0;
 	pthread_mutex_unlock(&writers->lock);
 	return handles;
+}
+
+bool writers_note_close(struct writers *writers, uint64_t id, bool by_opener)
+{
+	struct writer *writer;
+	bool closed = true;
+
+	pthread_mutex_lock(&writers->lock);
+	writer = find(writers, id);
+	if (writer) {
+		writer->opener_closed |= by_opener;
+		closed = writer->opener_closed;
+	}
+	pthread_mutex_unlock(&writers->lock);
+	return closed;
 }
 
 static void collect(const void *node, VISIT visit, void *context)

@@ -37,6 +37,12 @@ static inline bool writers_has(struct writers *writers, uint64_t id)
 	return writers_count(writers, id) > 0;
 }
 
+/*
+ * Notes a close(2), and tells whether any since the last open came from a process that had opened
+ * the file.
+ */
+bool writers_note_close(struct writers *writers, uint64_t id, bool by_opener);
+
 /* Gives the node ids in an array for the caller to free. */
 int writers_list(struct writers *writers, uint64_t **ids, size_t *count);
 
