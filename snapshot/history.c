@@ -196,7 +196,7 @@ static int add_stay(struct listing *listing, size_t index)
 	size_t first = history->events.count;
 	int rc = add_versions(listing, stay);
 
-	if (!rc && history->events.count > first) {
+	if (!rc && history->events.at && history->events.count > first) {
 		size_t added = history->events.count - first;
 
 		reverse(&history->events.at[first], &history->events.at[history->events.count - 1]);

@@ -222,7 +222,7 @@ static int make_special(struct job *job, const struct place *place, const char *
 {
 	const struct stat *st = &place->old.st;
 	char target[PATH_MAX] = "";
-	struct held made;
+	struct held made = {.fd = -1};
 	int rc;
 
 	if (S_ISLNK(st->st_mode))

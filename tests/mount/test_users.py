@@ -212,6 +212,15 @@ class OrdinaryUser(Case):
         self.segfs("umount", self.mnt, user=NOBODY)
         self.assertEqual(self.segfs("digest", "--at", tid, self.image, user=NOBODY), digest)
 
+    def test_administers_their_own_mount(self):
+        self.segfs("mount", self.image, self.mnt, user=NOBODY)
+        as_user(NOBODY, (self.mnt / "file").write_text, "mine")
+        self.segfs("snapshot", "create", self.mnt, "then", user=NOBODY)
+        for args in (("undo", self.mnt / "file"), ("rollback", self.mnt, "then")):
+            as_user(NOBODY, (self.mnt / "file").write_text, "a mistake")
+            self.segfs(*args, user=NOBODY)
+            self.assertEqual(as_user(NOBODY, (self.mnt / "file").read_text), "mine")
+
     def test_root_can_unmount_it(self):
         self.segfs("mount", self.image, self.mnt, user=NOBODY)
         as_user(NOBODY, (self.mnt / "file").write_text, "mine")
