@@ -85,6 +85,7 @@ ENGINE_SOURCES += \
 	segfs/repack/cleaner.c segfs/repack/cleaner.h \
 	segfs/repack/collect.c \
 	segfs/repack/copy.c \
+	segfs/repack/gone.c segfs/repack/gone.h \
 	segfs/repack/history.c segfs/repack/history.h \
 	segfs/repack/pack.c segfs/repack/pack.h \
 	segfs/repack/prune.c segfs/repack/prune.h \

@@ -125,7 +125,9 @@ int segfs_prune(struct segfs *fs, const struct segfs_prune_options *options,
 	else
 		rc = gaps_add(&wanted, (struct gap){max64(options->first, 1),
 		                                    min64(options->last, TID_LIMIT)});
-	if (!rc)
+	if (!rc && !options->dry_run && !fs->engine.read_only)
+		rc = reclaim_orphans(&tidy);
+	if (rc >= 0)
 		rc = prune_wanted(&tidy, &wanted, options->dry_run, result);
 	tidy_end(&tidy, rc);
 	pthread_mutex_unlock(&fs->engine.lock);

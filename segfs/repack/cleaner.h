@@ -33,7 +33,7 @@ struct cleaner {
 	struct map stuck; /* the serials of segments that cannot be read whole */
 
 	/* shadow.c */
-	struct map slack;     /* serial to the bytes of its extents that no kept TID sees */
+	struct map slack;     /* serial to the bytes in its counts that no kept TID needs */
 	bool measured;        /* since the last pruning */
 	bool overlap_free;    /* no extent was partly hidden, */
 	uint64_t shadowed_at; /* when engine->shadowed was this */

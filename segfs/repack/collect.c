@@ -1,28 +1,8 @@
 /* Finds out which of a victim's records are still needed. */
 #include "segfs/log/walk.h"
+#include "segfs/repack/gone.h"
 #include "segfs/repack/round.h"
 #include "segfs/segment/checksum.h"
-
-/* 1 if the object has no records left but its masters. */
-static int is_gone(struct tidy *tidy, uint64_t object)
-{
-	struct index *index = &tidy->engine->index;
-	struct pins *pins = &tidy->op.pins;
-	struct entry entry;
-	int rc;
-
-	if (object_counter(object) < FIRST_USER_COUNTER)
-		return 0;
-	/* Records move from the live tree to the other, so that is the order to look in. */
-	PERSIST(rc, index_get(index, pins, SEGFS_NOW, object, KEY_INODE, &entry));
-	if (rc == -ENOENT)
-		PERSIST(rc, index_step(index, pins, SEGFS_NOW, object, 0, KEY_SAVE, &entry));
-	if (rc == -ENOENT)
-		PERSIST(rc, index_next_dead(index, pins, object, 0, KEY_INODE, &entry));
-	if (rc == -ENOENT)
-		return 1;
-	return rc < 0 ? rc : 0;
-}
 
 static int judge(struct round *round, const struct segment *victim, struct item *item)
 {
@@ -30,7 +10,7 @@ static int judge(struct round *round, const struct segment *victim, struct item 
 	const struct record *record = &item->record;
 	struct tidy *tidy = round->tidy;
 	int gone = record_is_master(record)
-	                   ? is_gone(tidy, record->object)
+	                   ? gone_check(tidy, record->object)
 	                   : engine_hides(tidy->engine, &tidy->engine->gaps, record);
 	int64_t slack = gone ? 0 : shadow_find(tidy, &tidy->engine->gaps, record, &round->shadow);
 

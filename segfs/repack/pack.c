@@ -66,7 +66,7 @@ static int renew(struct packer *packer, int s)
 {
 	struct engine *engine = packer->cleaner->engine;
 	struct segment segment;
-	int rc = packer->allocated < engine->borrowed ? note_written(packer, s) : -ENOSPC;
+	int rc = engine->promised ? note_written(packer, s) : -ENOSPC;
 
 	if (!rc)
 		rc = volume_allocate(packer->vol, SEGMENT_PACKED, 0, &segment);

@@ -1,5 +1,7 @@
 #include "segfs/repack/reclaim.h"
 
+#include "segfs/object/sweep.h"
+#include "segfs/repack/gone.h"
 #include "segfs/repack/round.h"
 #include "segfs/repack/squeeze.h"
 
@@ -24,6 +26,20 @@ static int free_retired(struct engine *engine)
 	freed = volume_free_retired(&engine->vol);
 	pthread_mutex_lock(&engine->lock);
 	return freed;
+}
+
+/* Finds what the segments' own counts take for needed, and is not. */
+static int measure(struct tidy *tidy)
+{
+	int rc;
+
+	if (tidy->cleaner->measured)
+		return 0;
+	rc = shadow_refresh(tidy);
+	if (!rc)
+		rc = gone_measure(tidy);
+	tidy->cleaner->measured = !rc;
+	return rc;
 }
 
 /* Lets go of the streams that meet the criteria, so that they can be victims. True if any. */
@@ -66,6 +82,19 @@ static bool history_should_go(struct cleaner *cleaner, const victim_list *victim
 	       engine->log.total_bytes - cleaner->squeezed_at >= size / 128;
 }
 
+int reclaim_orphans(struct tidy *tidy)
+{
+	struct engine *engine = tidy->engine;
+	uint64_t tid = engine_tid(engine);
+	int rc = sweep_orphans(&tidy->op);
+
+	if (rc || engine_tid(engine) == tid)
+		return rc;
+	/* This finishes what a user began, so the history that it leaves may be squeezed. */
+	engine->user_changes++;
+	return 1;
+}
+
 static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 {
 	struct cleaner *cleaner = tidy->cleaner;
@@ -80,11 +109,12 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 			       : REPACK_RESERVE + space_available(engine, PURPOSE_GROW) / size / 2,
 		.bytes = ROUND_BYTES,
 		.streams = engine->vol.identity.slots < SEGMENTS_FOR_STREAMS ? 1 : STREAM_COUNT,
+		.thrifty = true,
 	};
 	struct segfs_repack_result result = {0};
 	bool may_prune = !engine->retention.strict;
 	struct prospects prospects;
-	int rc = shadow_refresh(tidy);
+	int rc = measure(tidy);
 
 	if (!rc)
 		rc = victims_choose(cleaner, &criteria, victims, &prospects);
@@ -98,6 +128,8 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 		rc = squeeze(tidy, total / 16);
 	if (!rc && urgent)
 		rc = close_streams(cleaner, &(struct criteria){.min_gain = size / 4});
+	if (!rc && urgent)
+		rc = reclaim_orphans(tidy);
 	return rc;
 }
 
@@ -123,7 +155,7 @@ static int prepare(struct tidy *tidy, struct criteria *criteria)
 	int rc = engine->read_only || engine->vol.failed ? -EROFS : log_sync(log);
 
 	if (!rc)
-		rc = shadow_refresh(tidy);
+		rc = measure(tidy);
 	if (rc)
 		return rc;
 	close_streams(tidy->cleaner, criteria);
@@ -157,6 +189,7 @@ static int repack_some(struct tidy *tidy, struct repacking *repacking)
 		.segments = REPACK_RESERVE + spare * 3 / 4,
 		.bytes = options->round_bytes ? options->round_bytes : ROUND_BYTES,
 		.streams = spare >= 2 ? STREAM_HISTORY + 1 : 1,
+		.thrifty = true,
 		.recompress = options->recompress,
 		.codec = options->codec,
 	};

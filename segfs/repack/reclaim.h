@@ -18,4 +18,7 @@ int reclaim(struct tidy *tidy, bool urgent);
 int repack(struct cleaner *cleaner, const struct segfs_repack_options *options,
            struct segfs_repack_result *result);
 
+/* Goes on deleting the files whose removal ran out of room. 1 if that may have done anything. */
+int reclaim_orphans(struct tidy *tidy);
+
 #endif

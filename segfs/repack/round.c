@@ -32,16 +32,28 @@ static bool fits(const struct round *round, uint64_t bytes)
 	       pack_room(cleaner) + allowance(round) * pack_capacity(&cleaner->engine->vol);
 }
 
+/* Copies can be larger than their originals: history is, and data that is recompressed. */
+static bool is_affordable(const struct round *round, uint64_t emptied)
+{
+	return !round->options->thrifty ||
+	       round->bytes <= emptied + space_available(round->tidy->engine, PURPOSE_GROW);
+}
+
 /* Adds the victim, unless it is damaged or too much. */
 static int take(struct round *round, const struct segment *victim)
 {
 	struct tidy *tidy = round->tidy;
 	uint64_t bytes = round->bytes;
+	uint64_t emptied =
+		round->emptied + max64(victim->append + (uint64_t)victim->records * RECORD_SIZE,
+	                               pack_capacity(&tidy->engine->vol));
 	size_t items = round->items.count;
 	int rc = round_collect(round, victim);
 
-	if (!rc && fits(round, round->bytes))
+	if (!rc && fits(round, round->bytes) && is_affordable(round, emptied)) {
+		round->emptied = emptied;
 		return vec_push(&round->victims, *victim);
+	}
 	round->items.count = items;
 	round->bytes = bytes;
 	if (rc != -EIO)
@@ -145,20 +157,33 @@ static int switch_over(struct round *round)
 	return rc;
 }
 
+/* Each stream would like a segment of its own, but they share if that is more than can be spared.
+ */
+static uint64_t segments_needed(const struct round *round)
+{
+	struct engine *engine = round->tidy->engine;
+	uint64_t capacity = pack_capacity(&engine->vol);
+	uint64_t wanted = round->bytes ? round->bytes / capacity + round->options->streams : 0;
+	uint64_t least =
+		(excess(round->bytes, pack_room(round->tidy->cleaner)) + capacity - 1) / capacity;
+	uint64_t spare = space_available(engine, PURPOSE_GROW) / engine->vol.identity.segment_size;
+
+	return min64(wanted, max64(least, round->victims.count + spare));
+}
+
 static int execute(struct round *round, struct segfs_repack_result *result)
 {
 	struct engine *engine = round->tidy->engine;
-	uint64_t needed =
-		round->bytes ? round->bytes / pack_capacity(&engine->vol) + round->options->streams
-			     : 0;
 	struct segfs_repack_result done = *result;
 	int rc;
 
-	engine->borrowed = engine->promised = min64(needed, allowance(round));
+	engine->promised = min64(segments_needed(round), allowance(round));
+	/* Writers count on getting back from the round what it borrows from its reserve. */
+	engine->borrowed = min64(engine->promised, round->victims.count);
 	round->packer = (struct packer){
 		.cleaner = round->tidy->cleaner, .vol = &engine->vol, .tid = engine->log.head.tid};
 	rc = round_copy(round, &done);
-	engine->borrowed -= engine->promised;
+	engine->borrowed = min64(engine->borrowed, round->packer.allocated);
 	engine->promised = 0;
 	if (!rc)
 		rc = switch_over(round);

@@ -27,6 +27,7 @@ struct round_options {
 	uint64_t segments; /* how many free ones it may take, if there are so many */
 	uint64_t bytes;    /* it takes no more victims once it has this much to copy */
 	unsigned streams;  /* how many of them to use */
+	bool thrifty; /* what it takes and does not free again must not come from the reserves */
 	bool recompress;
 	enum segfs_codec codec;
 };
@@ -37,6 +38,7 @@ struct round {
 	VEC(struct item) items;
 	VEC(struct segment) victims;
 	uint64_t bytes;    /* at most what the copies take */
+	uint64_t emptied;  /* about what the victims take */
 	struct map leaves; /* a set: those of the index that will change */
 	struct shadow shadow;
 	struct packer packer;

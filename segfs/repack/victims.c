@@ -15,6 +15,18 @@ static bool is_untidy(const struct segment *segment)
 	        segment->append / segment->records < PIECES_BELOW);
 }
 
+/*
+ * A packed commit lists the deletion of each dead record. Were that left out of the
+ * cost, history of small records would be repacked for ever.
+ */
+static uint64_t deletion_bytes_max(const struct segment *segment)
+{
+	uint64_t dead =
+		min64(segment->records, segment->history_bytes / record_cost(&(struct record){0}));
+
+	return dead * sizeof(struct disk_deletion);
+}
+
 bool victim_assess(const struct cleaner *cleaner, const struct criteria *criteria,
                    struct victim *victim)
 {
@@ -26,7 +38,7 @@ bool victim_assess(const struct cleaner *cleaner, const struct criteria *criteri
 	victim->keep = excess(segment->live_bytes + segment->history_bytes + segment->master_bytes,
 	                      slack ? slack->number : 0);
 	/* The end of any segment is wasted, so that is no gain. */
-	victim->gain = excess(used, DATA_START + victim->keep) +
+	victim->gain = excess(used, DATA_START + victim->keep + deletion_bytes_max(segment)) +
 	               (segment->sealed ? excess(size - used, SEGMENT_WASTE_MAX) : 0);
 	return victim->gain >= criteria->min_gain || (criteria->untidy && is_untidy(segment));
 }

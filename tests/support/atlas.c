@@ -39,7 +39,7 @@ static void add_log(struct atlas *atlas, struct volume *vol, const struct segmen
 	struct walk walk;
 
 	CHECK_OK(volume_add(vol, segment));
-	CHECK_OK(walk_open(&walk, vol, segment, false));
+	CHECK_OK(walk_open(&walk, vol, segment, segment->kind == SEGMENT_PACKED));
 	while (walk_next(&walk) > 0 && walk.has_commit)
 		for (uint32_t i = walk.first; i < walk.end; i++)
 			add_record(atlas, vol, &walk, i);
@@ -84,7 +84,7 @@ struct atlas atlas_of(struct store *store)
 			    (struct site){.offset = at, .length = HEADER_SIZE});
 		add(&atlas, SITE_RECORD,
 		    (struct site){.offset = base + record_offset(size, 0), .length = RECORD_SIZE});
-		if (segment->kind == SEGMENT_LOG)
+		if (kind_has_records(segment->kind))
 			add_log(&atlas, &vol, segment);
 		else
 			add_nodes(&atlas, store, base, size);
@@ -127,7 +127,7 @@ void destroy_indexes(struct store *store)
 		struct header header;
 
 		if (probe_slot(&dev->device, &vol.identity, slot, &header) > 0 &&
-		    header.kind != SEGMENT_LOG)
+		    !kind_has_records(header.kind))
 			memset(store->bytes + slot * size, 0, size);
 	}
 	survey_free(&survey);
