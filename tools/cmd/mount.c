@@ -188,7 +188,7 @@ const struct command command_mount = {
 		"               nopast      no .segfs and no name@@TID\n"
 		"               at=WHEN     the same as --at\n"
 		"               nosuid, nodev, noexec, sync, dirsync, allow_other, "
-                "allow_root\n\n" WHEN_HELP,
+		"allow_root\n\n" WHEN_HELP,
 	.example =
 		"segfs mount disk.img mnt && segfs mount --at \"$(segfs sync mnt)\" disk.img past",
 	.short_options = ":hfo:",
