@@ -35,7 +35,8 @@ static bool writer_may_have_run(struct verifying *verifying)
 	return verifying->beside_writer;
 }
 
-/* A power loss can tear one header slot, or lose all of a segment that has no records yet. */
+/* A power loss can tear one header slot, lose the label that a round had yet to write, or lose all
+ * of a segment that has no records. */
 static int verify_header(struct verifying *verifying)
 {
 	const struct segment *segment = verifying->segment;
@@ -51,7 +52,7 @@ static int verify_header(struct verifying *verifying)
 	}
 	if (checker->mending)
 		kind = SEGFS_FINDING_MENDED;
-	else if (intact == DESCRIPTIONS - 1 ||
+	else if (intact + (segment->moving ? 1 : 0) >= DESCRIPTIONS - 1 ||
 	         (kind_has_records(segment->kind) && segment->records == 1))
 		kind = SEGFS_FINDING_NOTE;
 	checker_tell(checker, kind, 0, SEGFS_NOW,

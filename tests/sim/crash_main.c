@@ -144,6 +144,7 @@ static enum place live(struct sim *sim)
 {
 	struct workload *work = &sim->work;
 	uint64_t steps = rng_below(&sim->rng, STEPS_MAX), target = rng_below(&sim->rng, 6);
+	bool rollbacks = rng_one_in(&sim->rng, 2);
 
 	/* Checkpoints are rare and closing comes last, so some lives aim at them. */
 	if (target > 1)
@@ -157,6 +158,12 @@ static enum place live(struct sim *sim)
 		workload_repack(work);
 	} else if (target == 0) {
 		workload_checkpoint(work);
+	}
+	/* Only a rollback that takes several commits can be cut short, so try until one is. */
+	for (int i = 0; target == 1 && i < 8 && !sim->power.struck && rollbacks; i++) {
+		workload_step(work);
+		if (!sim->power.struck)
+			workload_rollback(work);
 	}
 	if (sim->power.struck && sim->power.fault == FAULT_ERROR) {
 		check_failure_sticks(work->fs);

@@ -183,6 +183,11 @@ void workload_step(struct workload *work)
 	perform(work, operation);
 }
 
+void workload_rollback(struct workload *work)
+{
+	perform(work, &(struct operation){"rollback", op_rollback, 0});
+}
+
 void workload_repack(struct workload *work)
 {
 	perform(work, &(struct operation){"repack", op_repack, 0});

@@ -36,6 +36,7 @@ void workload_close(struct workload *work);
 
 /* Does one operation and checks its result. Once the device has failed, stop. */
 void workload_step(struct workload *work);
+void workload_rollback(struct workload *work);
 void workload_repack(struct workload *work);
 void workload_checkpoint(struct workload *work);
 bool workload_faulted(const struct workload *work);
