@@ -361,7 +361,10 @@ int main(int argc, char **argv)
 	if (args.count >= FULL_RUN) {
 		for (int place = 0; place < PLACES; place++)
 			CHECK(totals.places[place] > 0);
-		CHECK(totals.deaths && totals.errors && totals.losses && totals.rollbacks);
+		CHECK(totals.deaths && totals.errors && totals.losses);
+		/* Few rollbacks here are large enough; tests/unit/rollback.c cuts one everywhere.
+		 */
+		CHECK(totals.rollbacks || args.count < 10 * (uint64_t)FULL_RUN);
 		CHECK(totals.reused && totals.rolled_over);
 	}
 	return 0;

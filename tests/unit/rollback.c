@@ -114,3 +114,86 @@ FS_TEST_WITH(is_atomic_beside_readers_and_writers, .size = 256 * MIB, .backgroun
 	fixture_close(f);
 	check_is_clean(f->store, f->options);
 }
+
+/* A device that takes so many writes, and then no more. */
+struct failing {
+	struct segfs_device device;
+	struct memdev *inner;
+	int writes_left;
+};
+
+static int failing_read(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
+{
+	struct segfs_device *inner = &((struct failing *)dev)->inner->device;
+
+	return inner->read(inner, buf, len, offset);
+}
+
+static int failing_write(struct segfs_device *dev, const struct iovec *iov, size_t count,
+                         uint64_t offset)
+{
+	struct failing *failing = (struct failing *)dev;
+
+	return failing->writes_left-- > 0
+	               ? failing->inner->device.write(&failing->inner->device, iov, count, offset)
+	               : -EIO;
+}
+
+static int failing_flush(struct segfs_device *dev)
+{
+	(void)dev;
+	return 0;
+}
+
+/* Which of the two states all the files are in: 1 or 2. */
+static uint64_t state_of(struct segfs *fs)
+{
+	uint64_t seed = ino_of(fs, NOW, ROOT, "late") ? 2 : 1;
+
+	for (uint64_t i = 0; i < 4; i++)
+		check_pattern(fs, NOW, ino_of(fs, NOW, ROOT, numbered(i)), seed, 0, MIB);
+	return seed;
+}
+
+TEST(is_all_or_nothing_wherever_it_is_cut)
+{
+	unsigned unfinished = 0;
+
+	for (int writes = 3, rc = -EIO; rc; writes++) {
+		struct fixture *f = fixture_new((struct setup){.size = 32 * MIB});
+		struct failing dev = {{.size = f->store->size,
+		                       .read = failing_read,
+		                       .write = failing_write,
+		                       .flush = failing_flush},
+		                      memdev_open(f->store),
+		                      writes};
+		uint64_t then, tid, pending, seen;
+		struct reader reader;
+		struct segfs *fs;
+
+		for (uint64_t i = 0; i < 4; i++)
+			write_pattern(f->fs, make_file(f->fs, ROOT, numbered(i)), 1, 0, MIB);
+		then = tid_of(f->fs);
+		for (uint64_t i = 0; i < 4; i++)
+			write_pattern(f->fs, ino_of(f->fs, NOW, ROOT, numbered(i)), 2, 0, MIB);
+		make_file(f->fs, ROOT, "late");
+		fixture_close(f);
+		CHECK_OK(segfs_open(&dev.device, &f->options, &fs, NULL));
+		rc = segfs_rollback(fs, then, &tid);
+		rc |= segfs_close(fs, NULL);
+		memdev_close(dev.inner);
+
+		reader = reader_open(f->store, f->options);
+		seen = state_of(reader.fs);
+		pending = info_of(reader.fs).pending_tid;
+		reader_close(reader);
+		CHECK((!pending || seen == 2) && (rc || seen == 1));
+		unfinished += pending != 0;
+		fixture_open(f);
+		CHECK_EQ(state_of(f->fs), pending ? 1 : seen);
+		fixture_close(f);
+		check_is_clean(f->store, f->options);
+		fixture_free(f);
+	}
+	CHECK_LE(10, unfinished);
+}
