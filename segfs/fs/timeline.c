@@ -3,6 +3,7 @@
 
 #include "segfs/fs/fs.h"
 #include "segfs/object/rollback.h"
+#include "segfs/repack/reclaim.h"
 
 static void nearest(const struct engine *engine, uint64_t tid, uint64_t *before, uint64_t *after)
 {
@@ -71,10 +72,12 @@ void segfs_unpin(struct segfs *fs, uint64_t tid)
 	pthread_mutex_unlock(&engine->lock);
 }
 
-/* Makes room only if that can succeed, since it may cost history. */
+/* Repacks if that would make the room, but gives up no history for what may yet fail. */
 int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
 {
 	struct engine *engine = &fs->engine;
+	struct segfs_repack_result repacked = {0};
+	struct segfs_info info;
 	uint64_t cost = 0;
 	struct op pin, op;
 	int rc;
@@ -83,11 +86,10 @@ int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
 	op_begin(&op, engine, SEGFS_NOW);
 	rc = rollback(&op, to, tid, &cost);
 	op_unclaim(&op);
-	if (rc == -ENOSPC && cost <= space_attainable(engine)) {
-		for (rc = 0; !rc && space_available(engine, PURPOSE_GROW) < cost + cost / 8;)
-			rc = engine->reclaim(engine);
+	space_report(engine, &info);
+	if (rc == -ENOSPC && cost <= info.free_bytes + info.reclaimable_bytes &&
+	    !repack(&fs->cleaner, &(struct segfs_repack_options){0}, &repacked))
 		rc = rollback(&op, to, tid, &cost);
-	}
 	op_end(&op);
 	return op_leave(&pin, rc);
 }

@@ -150,3 +150,19 @@ void page_split(struct page *page, unsigned i, struct page *upper)
 		page_insert(to, page_count(to), &key, item->value, get16(item->length));
 	}
 }
+
+size_t page_used(const struct page *page)
+{
+	return table_end(page_count(page)) + NODE_SIZE - get16(page->low);
+}
+
+void page_absorb(struct page *page, struct page *upper)
+{
+	for (unsigned i = 0; i < page_count(upper); i++) {
+		const struct disk_item *item = page_item(upper, i);
+		struct key key = page_key(upper, i);
+
+		page_insert(page, page_count(page), &key, item->value, get16(item->length));
+	}
+	page_init(upper, upper->level);
+}

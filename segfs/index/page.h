@@ -93,6 +93,11 @@ void page_insert(struct page *page, unsigned i, const struct key *key, const voi
                  size_t length);
 void page_remove(struct page *page, unsigned i);
 
+/* The bytes that its items and their offsets take. */
+size_t page_used(const struct page *page);
+/* Moves all items of a page with higher keys to this one, which has room. */
+void page_absorb(struct page *page, struct page *upper);
+
 /* The first item of the upper half, by bytes. */
 unsigned page_middle(const struct page *page);
 /* Moves the items from the i-th on to an empty page. */

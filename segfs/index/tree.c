@@ -238,6 +238,38 @@ static void remove_if_empty(struct tree *tree, struct node *node)
 		node->page.level = 0;
 }
 
+static bool can_merge(const struct node *left, const struct node *right)
+{
+	return left && right &&
+	       page_used(&left->page) + page_used(&right->page) <= NODE_SIZE * 3 / 4;
+}
+
+/* Moves a leaf's items to its left neighbour, which takes over its keys when it goes. */
+static void merge(struct tree *tree, struct node *left, struct node *right)
+{
+	node_dirty(tree->cache, left);
+	node_dirty(tree->cache, right);
+	page_absorb(&left->page, &right->page);
+	remove_if_empty(tree, right);
+}
+
+/* Only with a neighbour that is in memory, since a change never does I/O. */
+static void shrink(struct tree *tree, struct node *leaf)
+{
+	struct node *parent = leaf->parent;
+	unsigned i;
+
+	if (!parent || !page_count(&leaf->page) || page_used(&leaf->page) > NODE_SIZE / 3) {
+		remove_if_empty(tree, leaf);
+		return;
+	}
+	i = node_position(leaf);
+	if (i > 0 && can_merge(parent->children[i - 1], leaf))
+		merge(tree, parent->children[i - 1], leaf);
+	else if (i + 1 < page_count(&parent->page) && can_merge(leaf, parent->children[i + 1]))
+		merge(tree, leaf, parent->children[i + 1]);
+}
+
 int tree_remove(struct tree *tree, const struct key *key, void *value)
 {
 	const struct disk_item *item;
@@ -251,7 +283,7 @@ int tree_remove(struct tree *tree, const struct key *key, void *value)
 	memcpy(value, item->value, (size_t)rc);
 	node_dirty(tree->cache, cursor.leaf);
 	page_remove(&cursor.leaf->page, cursor.item);
-	remove_if_empty(tree, cursor.leaf);
+	shrink(tree, cursor.leaf);
 	return rc;
 }
 

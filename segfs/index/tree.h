@@ -1,5 +1,6 @@
 /*
- * A copy-on-write B+tree over the cache. Nodes split when full and go when empty.
+ * A copy-on-write B+tree over the cache. Nodes split when full and go when empty,
+ * and thin leaves merge.
  *
  * Searching may need a node that is not in memory: it is then read, with the
  * engine lock dropped, and the call gives RETRY. Changes never do I/O; their

@@ -152,3 +152,17 @@ FS_TEST_WITH(a_file_written_at_random_is_read_in_few_requests_once_repacked,
 	check_pattern(f->fs, NOW, file, 1, 0, 4 * KIB * BLOCKS);
 	CHECK_LE(f->dev->counts.reads, BLOCKS / 32);
 }
+
+FS_TEST(a_directory_that_was_large_is_listed_like_a_small_one)
+{
+	struct segfs_dirent entries[64];
+
+	for (uint64_t i = 0; i < 20000; i++)
+		make_file(f->fs, ROOT, numbered(i));
+	for (uint64_t i = 50; i < 20000; i++)
+		CHECK_OK(segfs_unlink(f->fs, ROOT, numbered(i)));
+	fixture_remount(f);
+	memdev_reset_counts(f->dev);
+	CHECK_EQ(segfs_readdir(f->fs, NOW, ROOT, 0, entries, COUNT(entries)), 50);
+	CHECK_LE(f->dev->counts.reads, 12);
+}

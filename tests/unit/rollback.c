@@ -197,3 +197,16 @@ TEST(is_all_or_nothing_wherever_it_is_cut)
 	}
 	CHECK_LE(10, unfinished);
 }
+
+FS_TEST_WITH(gives_up_no_history_for_room, .size = 64 * MIB, .codec = SEGFS_CODEC_NONE)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), oldest = tid_of(f->fs), then, now, tid;
+
+	write_pattern(f->fs, file, 1, 0, 20 * MIB);
+	then = tid_of(f->fs);
+	write_pattern(f->fs, file, 2, 0, 20 * MIB);
+	now = tid_of(f->fs);
+	CHECK_EQ(segfs_rollback(f->fs, then, &tid), -ENOSPC);
+	CHECK_EQ(tid_of(f->fs), now);
+	CHECK_OK(segfs_check_tid(f->fs, oldest, NULL));
+}
