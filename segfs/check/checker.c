@@ -44,6 +44,14 @@ int checker_end(struct checker *checker, int rc)
 	return op_leave(&checker->op, rc);
 }
 
+uint64_t last_kept(const struct engine *engine, const struct record *record)
+{
+	uint64_t at = record_last_seen(record);
+	const struct gap *gap = gaps_find(&engine->gaps, at);
+
+	return gap && gap->first > record->create ? gap->first - 1 : at;
+}
+
 /* A file that is open loses its name before its contents. Moves *at back to when it last had one.
  */
 static int rewind_to_name(struct op *op, uint64_t ino, uint64_t *at)
@@ -54,7 +62,7 @@ static int rewind_to_name(struct op *op, uint64_t ino, uint64_t *at)
 
 	PERSIST(rc, index_next_name(&op->engine->index, &op->pins, &cursor, &name));
 	if (!rc)
-		op->at = *at = min64(*at, record_last_seen(&name.record));
+		op->at = *at = min64(*at, last_kept(op->engine, &name.record));
 	return rc;
 }
 

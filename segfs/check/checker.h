@@ -81,4 +81,7 @@ int rules_apply(struct checker *checker);
 int salvage(struct checker *checker, struct segfs *fs, struct segfs_device *dev,
             const struct identity *identity);
 
+/* The last kept TID that sees the record, or SEGFS_NOW. A pruned one has no paths to tell of. */
+uint64_t last_kept(const struct engine *engine, const struct record *record);
+
 #endif

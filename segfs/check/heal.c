@@ -12,7 +12,8 @@ struct healing {
 
 enum {
 	WANT_RECORD = 1 << 0,
-	WANT_DATA = 1 << 1
+	WANT_DATA = 1 << 1,
+	WANT_MET = 1 << 2, /* the old index has it */
 };
 
 static uint64_t place_of(const struct segment *segment, uint32_t index)
@@ -48,7 +49,7 @@ static int heal(struct healing *healing, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
 	struct salvage *salvage = healing->salvage;
-	const struct map_cell *cell;
+	struct map_cell *cell;
 	struct segment segment;
 	int rc = 0;
 
@@ -57,6 +58,7 @@ static int heal(struct healing *healing, const struct entry *entry)
 	cell = map_find(&healing->wanted, place_of(&segment, record->index));
 	if (!cell)
 		return 0;
+	cell->number |= WANT_MET;
 	if (cell->number & WANT_RECORD) {
 		rc = table_put(healing->vol, record);
 		healing->healed++;
@@ -99,6 +101,35 @@ static int read_tree(struct healing *healing, int tree)
 	return rc;
 }
 
+/*
+ * A record that the old index covers and does not have was pruned. Its commit's copy
+ * has no stamp, and would bring it back. No kept TID saw it, so the earliest will do.
+ */
+static int stamp_pruned(void *context, struct walk *walk)
+{
+	struct healing *healing = context;
+	struct segment covered;
+	int rc = 0;
+
+	if (!volume_get(&healing->salvage->old->vol, walk->segment.serial, &covered) ||
+	    covered.retired)
+		return 0;
+	for (uint32_t i = walk->first; !rc && i < min64(walk->end, covered.records); i++) {
+		const struct map_cell *cell =
+			map_find(&healing->wanted, place_of(&walk->segment, i));
+		struct record record;
+
+		if (!cell || (cell->number & WANT_MET) ||
+		    walk_record(walk, i, &record) != FOUND_IN_COMMIT ||
+		    !record_is_indexed(&record) || record_is_master(&record))
+			continue;
+		record.deleted = record.create + 1;
+		rc = table_put(healing->vol, &record);
+		healing->healed++;
+	}
+	return rc;
+}
+
 int heal_from_old_index(struct salvage *salvage)
 {
 	struct healing healing = {.salvage = salvage, .vol = &salvage->engine->vol};
@@ -108,6 +139,8 @@ int heal_from_old_index(struct salvage *salvage)
 	for (int t = TREE_LIVE; !rc && healing.wanted.count && t <= TREE_HISTORY; t++)
 		rc = read_tree(&healing, t);
 	pthread_mutex_unlock(&salvage->old->lock);
+	if (!rc && healing.wanted.count && !salvage->blind.count)
+		rc = trace_batches(&salvage->trace, healing.vol, stamp_pruned, &healing);
 	map_free(&healing.wanted);
 	if (!rc && healing.healed)
 		checker_found(salvage->checker, 0, "records restored from the index: %" PRIu64,

@@ -15,6 +15,7 @@ struct rebuilding {
 	uint64_t expected; /* the segment that the last batch linked to */
 	uint64_t sequence; /* of the last batch's commit; 0 if it is not known */
 	uint64_t restored;
+	bool stamps_needed;              /* one is lost whose commit may have been repacked away */
 	struct doubt records, deletions; /* each is open while its `from` is set */
 };
 
@@ -94,6 +95,8 @@ static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_
 		if (!rc && (record.type == RECORD_COMMIT || walk->has_commit))
 			rc = end_doubt(rebuilding, &rebuilding->deletions, record.create);
 	}
+	rebuilding->stamps_needed |=
+		source == FOUND_IN_COMMIT && record.serial < salvage->engine->vol.hint.intact;
 	return rc ? rc : index_record(rebuilding, source, &record);
 }
 
@@ -143,6 +146,7 @@ static int take_packed(struct rebuilding *rebuilding, struct walk *walk)
 		struct record record;
 		enum source source = walk_record(walk, i, &record);
 
+		rebuilding->stamps_needed |= source == FOUND_IN_COMMIT;
 		rc = source ? index_record(rebuilding, source, &record)
 		            : doubt_packed(rebuilding, walk, &i);
 	}
@@ -288,7 +292,8 @@ static int doubt_the_end(struct rebuilding *rebuilding)
 	}
 	rc = end_doubt(rebuilding, &rebuilding->records, end->tid);
 	/* The commit that deleted a record may have been repacked away, leaving only the stamp. */
-	if (!rc && salvage->unstamped.count && salvage->engine->vol.hint.intact)
+	if (!rc && rebuilding->stamps_needed && salvage->unstamped.count &&
+	    salvage->engine->vol.hint.intact)
 		rc = doubts_add(salvage, (struct doubt){.from = 1,
 		                                        .to = end->tid,
 		                                        .scope = DOUBT_UNSTAMPED,
@@ -303,6 +308,7 @@ int rebuild_index(struct salvage *salvage)
 		.salvage = salvage,
 		.replay = {.index = &engine->index, .writable = true, .from_scratch = true},
 		.expected = 1,
+		.stamps_needed = salvage->unstamped.count > 0,
 		.deletions = {.only_deletions = true},
 	};
 	int rc = index_clear(&engine->index);

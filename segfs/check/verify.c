@@ -141,7 +141,7 @@ static int verify_record(struct verifying *verifying, struct walk *walk, uint32_
 		fault(verifying, "its header leaves out an id that it carries");
 	tally_add(&verifying->tally, &record);
 	checker->result->records++;
-	at = record_last_seen(&record);
+	at = last_kept(checker->engine, &record);
 	/* A look at the past goes through both trees, whichever holds the record. */
 	if (blind_has(&verifying->census->blind, TREE_LIVE, record.object))
 		checker_tell(checker, SEGFS_FINDING_FAULT, record.object, at,

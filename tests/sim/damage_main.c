@@ -83,8 +83,11 @@ static void original_make(struct original *original, uint64_t number)
 	le64 indexed;
 
 	*original = (struct original){.f = f, .ending = (enum ending)(number % ENDINGS)};
-	*work = (struct workload){
-		.rng = {number}, .world = &f->world, .slots = 20, .write_bits = 18};
+	*work = (struct workload){.rng = {number},
+	                          .world = &f->world,
+	                          .slots = 20,
+	                          .write_bits = 18,
+	                          .tidiness = number / 9 % 2 ? 2 : 0};
 	workload_start(work, f->fs);
 	for (int i = 1; i <= STEPS; i++) {
 		workload_step(work);
@@ -356,6 +359,7 @@ static void audit_all(struct trial *trial, struct segfs *fs, uint64_t tid)
 
 		/* A gap at the very start makes the history begin later. */
 		if (state->tid <= tid &&
+		    !segfs_check_tid(trial->original->reader.fs, state->tid, NULL) &&
 		    (!trial->gaps.count || state->tid >= info_of(fs).first_tid))
 			audit_state(&audit, state, state->tid);
 	}
