@@ -120,5 +120,11 @@ int volume_resume_round(struct volume *vol)
 	if (!rc)
 		rc = volume_end_round(vol, &list);
 	vec_free(&list);
-	return rc;
+	if (rc || !volume_usage(vol).retired_segments)
+		return rc;
+	/* Recovery may need their room. The checkpoint that retired them may be unflushed. */
+	rc = volume_flush(vol);
+	if (!rc)
+		rc = volume_free_retired(vol);
+	return rc < 0 ? rc : 0;
 }

@@ -20,6 +20,7 @@
 enum {
 	LIVES_MAX = 40,
 	STEPS_MAX = 120,
+	SMALL_VOLUME = 16 * MIB,
 	FULL_RUN = 1000
 };
 
@@ -40,7 +41,7 @@ static const char *const place_names[PLACES] = {"open",   "sync",  "checkpoint",
                                                 "repack", "other", "rebuild",    "none"};
 
 struct totals {
-	uint64_t volumes, reused, rolled_over;
+	uint64_t volumes, reused, rolled_over, squeezed;
 	uint64_t cuts, deaths, errors;
 	uint64_t losses;    /* recoveries that dropped unacknowledged work */
 	uint64_t rollbacks; /* that were cut short */
@@ -72,6 +73,11 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 	sim->work.write_bits = rng_one_in(&rng, 3) ? 12 : 18;
 	sim->work.tidiness = (unsigned)rng_below(&rng, 3);
 	sim->work.redacting = rng_one_in(&rng, 3);
+	/* A small volume is to fill up, and be cleaned unasked. */
+	if (sim->store->size == SMALL_VOLUME) {
+		sim->work.write_bits = 18;
+		sim->work.tidiness = 0;
+	}
 	sim->work.rng = rng;
 	world_init(&sim->world, seed);
 	sim->world.twin = twin;
@@ -81,6 +87,7 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 		power_cut(&sim->power);
 	CHECK_OK(segfs_open(&sim->power.device, &sim->options, &fs, NULL));
 	workload_start(&sim->work, fs);
+	sim->work.model.squeezed = sim->store->size == SMALL_VOLUME;
 }
 
 static void end(struct sim *sim)
@@ -305,8 +312,11 @@ static void rebuild(struct sim *sim)
 
 static void run_volume(uint64_t seed, struct totals *totals)
 {
-	struct sim sim = {.rng = {seed}, .store = store_new(64 * MIB), .totals = totals};
-	uint64_t lives = rng_between(&sim.rng, 1, LIVES_MAX);
+	bool small = seed % 64 == 3;
+	struct sim sim = {.rng = {seed},
+	                  .store = store_new(small ? SMALL_VOLUME : 64 * MIB),
+	                  .totals = totals};
+	uint64_t lives = small ? 2 * LIVES_MAX : rng_between(&sim.rng, 1, LIVES_MAX);
 	bool reused = rng_one_in(&sim.rng, 2);
 	struct segfs_info twin = {0}, info;
 
@@ -316,7 +326,7 @@ static void run_volume(uint64_t seed, struct totals *totals)
 	begin(&sim, seed, false);
 	info = info_of(sim.work.fs);
 	CHECK(memcmp(info.uuid, twin.uuid, sizeof(info.uuid)) != 0);
-	while (lives-- > 0) {
+	while (lives > 0) {
 		enum place place = live(&sim);
 		bool lose_power = !rng_one_in(&sim.rng, 4);
 
@@ -325,9 +335,12 @@ static void run_volume(uint64_t seed, struct totals *totals)
 			rebuild(&sim);
 		while (!recover(&sim, rng_one_in(&sim.rng, 3)))
 			die(&sim, IN_OPEN, !rng_one_in(&sim.rng, 4));
+		/* A small volume's lives count from when it is full. */
+		lives -= !small || info_of(sim.work.fs).squeezed_tid;
 	}
 	totals->volumes++;
 	totals->reused += reused;
+	totals->squeezed += info_of(sim.work.fs).squeezed_tid != 0;
 	totals->rolled_over += info_of(sim.work.fs).segments_used > info.segments_used + 1;
 	workload_close(&sim.work);
 	end(&sim);
@@ -343,8 +356,8 @@ static void print_totals(const struct totals *totals)
 	       " recoveries that dropped work, %" PRIu64 " rollbacks cut short\n",
 	       totals->deaths, totals->errors, totals->losses, totals->rollbacks);
 	printf("%" PRIu64 " volumes, %" PRIu64 " over an older one, %" PRIu64
-	       " that rolled over segments\n",
-	       totals->volumes, totals->reused, totals->rolled_over);
+	       " that rolled over segments, %" PRIu64 " that ran short of space\n",
+	       totals->volumes, totals->reused, totals->rolled_over, totals->squeezed);
 }
 
 int main(int argc, char **argv)
