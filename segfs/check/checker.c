@@ -61,6 +61,9 @@ static int rewind_to_name(struct op *op, uint64_t ino, uint64_t *at)
 	int rc;
 
 	PERSIST(rc, index_next_name(&op->engine->index, &op->pins, &cursor, &name));
+	/* After a crash the index may still have a name that was pruned. */
+	if (!rc && gaps_find(&op->engine->gaps, last_kept(op->engine, &name.record)))
+		rc = -ENOENT;
 	if (!rc)
 		op->at = *at = min64(*at, last_kept(op->engine, &name.record));
 	return rc;

@@ -76,8 +76,9 @@ static int renew(struct packer *packer, int s)
 	pthread_mutex_lock(&engine->lock);
 	engine->promised--;
 	pthread_mutex_unlock(&engine->lock);
-	packer->cleaner->streams[s] =
-		(struct stream){.at = {segment.serial, segment.append, segment.records}};
+	packer->cleaner->streams[s] = (struct stream){.at = {.serial = segment.serial,
+	                                                     .append = segment.append,
+	                                                     .records = segment.records}};
 	return 0;
 }
 

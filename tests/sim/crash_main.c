@@ -4,7 +4,8 @@
  * Each volume has a seed of its own, counting up from SEED, and goes through a
  * chain of lives. A life opens the volume and works on it until the device fails.
  * Then the power goes, or only the process does, and check_survivor() looks at
- * what is left. CUTS counts the lives that end in a loss of power.
+ * what is left. CUTS counts the lives that end in a loss of power. Now and then
+ * there is a small volume as well, which is cleaned as it fills; its cuts are extra.
  */
 #include <errno.h>
 #include <inttypes.h>
@@ -41,7 +42,7 @@ static const char *const place_names[PLACES] = {"open",   "sync",  "checkpoint",
                                                 "repack", "other", "rebuild",    "none"};
 
 struct totals {
-	uint64_t volumes, reused, rolled_over, squeezed;
+	uint64_t volumes, reused, rolled_over;
 	uint64_t cuts, deaths, errors;
 	uint64_t losses;    /* recoveries that dropped unacknowledged work */
 	uint64_t rollbacks; /* that were cut short */
@@ -310,13 +311,12 @@ static void rebuild(struct sim *sim)
 	CHECK_EQ(result.remaining + result.findings[SEGFS_FINDING_LOST], 0);
 }
 
-static void run_volume(uint64_t seed, struct totals *totals)
+static void run_volume(uint64_t seed, bool small, struct totals *totals)
 {
-	bool small = seed % 64 == 3;
 	struct sim sim = {.rng = {seed},
 	                  .store = store_new(small ? SMALL_VOLUME : 64 * MIB),
 	                  .totals = totals};
-	uint64_t lives = small ? 2 * LIVES_MAX : rng_between(&sim.rng, 1, LIVES_MAX);
+	uint64_t lives = small ? LIVES_MAX : rng_between(&sim.rng, 1, LIVES_MAX);
 	bool reused = rng_one_in(&sim.rng, 2);
 	struct segfs_info twin = {0}, info;
 
@@ -340,7 +340,6 @@ static void run_volume(uint64_t seed, struct totals *totals)
 	}
 	totals->volumes++;
 	totals->reused += reused;
-	totals->squeezed += info_of(sim.work.fs).squeezed_tid != 0;
 	totals->rolled_over += info_of(sim.work.fs).segments_used > info.segments_used + 1;
 	workload_close(&sim.work);
 	end(&sim);
@@ -356,20 +355,24 @@ static void print_totals(const struct totals *totals)
 	       " recoveries that dropped work, %" PRIu64 " rollbacks cut short\n",
 	       totals->deaths, totals->errors, totals->losses, totals->rollbacks);
 	printf("%" PRIu64 " volumes, %" PRIu64 " over an older one, %" PRIu64
-	       " that rolled over segments, %" PRIu64 " that ran short of space\n",
-	       totals->volumes, totals->reused, totals->rolled_over, totals->squeezed);
+	       " that rolled over segments\n",
+	       totals->volumes, totals->reused, totals->rolled_over);
 }
 
 int main(int argc, char **argv)
 {
 	struct arguments args = program_arguments(argc, argv, "CUTS", (struct arguments){1, 2000});
-	struct totals totals = {0};
+	struct totals totals = {0}, small = {0};
 
 	for (uint64_t seed = args.seed; totals.cuts < args.count; seed++) {
 		program_replay_with((struct arguments){seed, 1});
-		run_volume(seed, &totals);
+		run_volume(seed, false, &totals);
+		if (seed % 64 == 3)
+			run_volume(seed, true, &small);
 	}
 	print_totals(&totals);
+	printf("%" PRIu64 " more cuts on %" PRIu64 " volumes that filled up\n", small.cuts,
+	       small.volumes);
 	program_replay_with(args);
 	if (args.count >= FULL_RUN) {
 		for (int place = 0; place < PLACES; place++)
