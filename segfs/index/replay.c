@@ -37,7 +37,10 @@ static int catch_up(struct index *index, struct record *master)
 		return 0;
 	master->type = RECORD_FORWARD;
 	master->span = moved.record.span;
-	return vec_push(&index->stamps, ((struct stamp){.serial = master->serial, .value = master->span, .index = master->index, .forward = 1}));
+	return vec_push(&index->stamps, ((struct stamp){.serial = master->serial,
+	                                                .value = master->span,
+	                                                .index = master->index,
+	                                                .forward = 1}));
 }
 
 int replay_record(struct replay *replay, const struct record *record)
@@ -48,7 +51,8 @@ int replay_record(struct replay *replay, const struct record *record)
 
 	if (!record_is_indexed(record))
 		return 0;
-	rc = replay->from_scratch && record_is_master(record) ? catch_up(replay->index, &put.record) : 0;
+	rc = replay->from_scratch && record_is_master(record) ? catch_up(replay->index, &put.record)
+	                                                      : 0;
 	if (rc)
 		return rc < 0 ? rc : 0;
 	txn_reset(txn, record->create);
