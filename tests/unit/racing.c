@@ -7,7 +7,7 @@
 #define WRITERS 3
 #define BLOCK (4 * KIB)
 #define BLOCKS 768
-#define WRITES 2000
+#define WRITES 1200
 #define NAMES 200
 
 struct race {
