@@ -95,7 +95,13 @@ int squeeze(struct tidy *tidy, uint64_t bytes)
 	cleaner->squeezed_at = engine->log.total_bytes;
 	range.last = cleaner->users_tid - 1;
 	rc = find_cutoff(tidy, bytes, &range);
-	if (rc > 0)
+	if (rc <= 0)
+		return rc;
+	/* This comes first, so that no crash leaves history gone with nothing to say why. */
+	rc = 0;
+	if (range.last > engine->squeezed)
+		PERSIST(rc, note(&tidy->op, range.last));
+	if (!rc)
 		rc = prune(tidy, &(gap_list){&range, 1, 1}, &result);
 	if (rc <= 0)
 		return rc;
@@ -104,6 +110,5 @@ int squeeze(struct tidy *tidy, uint64_t bytes)
 		           "space is short: pruned %" PRIu64
 		           " KiB of the oldest history, up to TID 0x%016" PRIx64,
 		           result.bytes / KIB, range.last);
-	PERSIST(rc, note(&tidy->op, max64(engine->squeezed, range.last)));
-	return rc ? rc : 1;
+	return 1;
 }
