@@ -157,9 +157,9 @@ struct segfs_options {
 	bool background;
 	/*
 	 * A reader keeps the writer from freeing any segment that it may reach. One that
-	 * stays long sets this instead, and keeps only this TID from being pruned; -ERANGE
-	 * if it is not kept. When the writer has moved things, reads give -EIO, never wrong
-	 * bytes: open it again, before closing this one, and try once more.
+	 * stays long sets this instead, and keeps only this TID, and its pins, from being pruned;
+	 * -ERANGE if it is not kept. When the writer has moved things, reads give -EIO,
+	 * never wrong bytes: open it again, before closing this one, and try once more.
 	 */
 	uint64_t pinned_tid;
 	uint64_t cache_size; /* bytes of index kept in memory; 0 is the default */
@@ -552,6 +552,7 @@ int segfs_set_no_history(struct segfs *fs, uint64_t ino, bool no_history);
 
 struct segfs_purge_result {
 	uint64_t inodes, records, bytes;
+	bool resumed; /* an earlier purge had not finished */
 };
 
 /*

@@ -116,6 +116,11 @@ int locks_pin_tid(struct segfs_device *dev, uint64_t tid)
 	return rc;
 }
 
+void locks_unpin_tid(struct segfs_device *dev, uint64_t tid)
+{
+	lock(dev, SEGFS_LOCK_RELEASE, number_of(tid), 1);
+}
+
 static bool any_pinned(struct segfs_device *dev, uint64_t first, uint64_t last)
 {
 	return lock(dev, SEGFS_LOCK_TEST, number_of(first),

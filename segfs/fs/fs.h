@@ -15,6 +15,7 @@ struct workers {
 struct segfs {
 	struct engine engine;
 	struct cleaner cleaner;
+	uint64_t pinned_tid; /* of a reader that keeps no segments */
 	struct workers workers;
 };
 

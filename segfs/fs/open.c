@@ -121,6 +121,7 @@ static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_
 		rc = fs_start(fs, dev, &identity, options, err);
 	if (!rc && pinned && (rc = segfs_check_tid(fs, pinned, err)))
 		fs_stop(fs);
+	fs->pinned_tid = pinned;
 	if (!rc && options->read_only)
 		locks_unpin_from(dev, pinned ? 0 : volume_cursors(&fs->engine.vol).serial);
 	return rc;

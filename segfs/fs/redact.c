@@ -69,17 +69,36 @@ int segfs_set_no_history(struct segfs *fs, uint64_t ino, bool no_history)
 	return op_leave(&op, rc);
 }
 
+static int note_purging(struct op *op, bool purging)
+{
+	int rc = change_begin(op);
+
+	if (!rc)
+		rc = setting_put(op, LOCAL_PURGING, purging);
+	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
+}
+
 int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
                 const struct segfs_progress *progress, struct segfs_purge_result *result)
 {
+	uint64_t resumed = 0;
 	struct tidy tidy;
 	int rc;
 
 	*result = (struct segfs_purge_result){0};
 	pthread_mutex_lock(&fs->engine.lock);
 	tidy_begin(&tidy, &fs->cleaner, progress);
-	rc = purge_links(&tidy, links, count, result);
-	rc = tidy_end(&tidy, rc ? rc : scour(&tidy));
+	PERSIST(rc, setting_get(&tidy.op, LOCAL_PURGING, &resumed));
+	result->resumed = resumed;
+	if (!rc && count)
+		PERSIST(rc, note_purging(&tidy.op, true));
+	if (!rc)
+		rc = purge_links(&tidy, links, count, result);
+	if (!rc)
+		rc = scour(&tidy);
+	if (!rc && (count || resumed))
+		PERSIST(rc, note_purging(&tidy.op, false));
+	tidy_end(&tidy, rc);
 	pthread_mutex_unlock(&fs->engine.lock);
 	return rc;
 }

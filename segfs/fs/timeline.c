@@ -1,6 +1,7 @@
 /* Which TIDs are kept, and going back to one. */
 #include <inttypes.h>
 
+#include "segfs/device/locks.h"
 #include "segfs/fs/fs.h"
 #include "segfs/object/rollback.h"
 #include "segfs/repack/reclaim.h"
@@ -57,7 +58,10 @@ int segfs_pin(struct segfs *fs, uint64_t tid)
 	cell = map_add(&fs->engine.pinned, tid);
 	if (cell)
 		cell->number++;
-	return op_leave(&op, cell ? 0 : -ENOMEM);
+	rc = op_leave(&op, cell ? 0 : -ENOMEM);
+	if (!rc && fs->pinned_tid && (rc = locks_pin_tid(fs->engine.vol.dev, tid)))
+		segfs_unpin(fs, tid);
+	return rc;
 }
 
 void segfs_unpin(struct segfs *fs, uint64_t tid)
@@ -67,8 +71,13 @@ void segfs_unpin(struct segfs *fs, uint64_t tid)
 
 	pthread_mutex_lock(&engine->lock);
 	cell = tid ? map_find(&engine->pinned, tid) : NULL;
-	if (cell && !--cell->number)
+	if (cell && !--cell->number) {
 		map_remove(&engine->pinned, tid);
+		/* Two TIDs share each lock. */
+		if (fs->pinned_tid && tid / 2 != fs->pinned_tid / 2 &&
+		    !map_find(&engine->pinned, tid ^ 1))
+			locks_unpin_tid(engine->vol.dev, tid);
+	}
 	pthread_mutex_unlock(&engine->lock);
 }
 

@@ -23,6 +23,7 @@ enum {
 	LOCAL_SQUEEZED,
 	LOCAL_CLOCK_SEEN, /* these two: see repack/retention.c */
 	LOCAL_CLOCK_TRUSTED,
+	LOCAL_PURGING, /* 1 until a purge has erased what it destroyed */
 };
 
 struct record settings_seed(const struct engine *engine);
