@@ -251,6 +251,16 @@ int clock_parse(const char *text, uint64_t now, uint64_t *time, struct segfs_err
 	return read_age(text, now, time) ? 0 : -ENOMSG;
 }
 
+bool clock_parse_duration(const char *text, uint64_t *nanoseconds)
+{
+	uint64_t left;
+
+	if (!read_age(text, INT64_MAX, &left) || !left || strstr(text, "ago"))
+		return false;
+	*nanoseconds = INT64_MAX - left;
+	return true;
+}
+
 uint64_t clock_now(void)
 {
 	struct timespec now;

@@ -11,6 +11,9 @@
  */
 int clock_parse(const char *text, uint64_t now, uint64_t *time, struct segfs_error *err);
 
+/* "90s", "1h30m", "1.5 days". Less than 2^63 nanoseconds. */
+bool clock_parse_duration(const char *text, uint64_t *nanoseconds);
+
 uint64_t clock_now(void);
 
 struct clock_text {

@@ -184,6 +184,9 @@ static int examine(struct work *work, const struct clue *clues, size_t count)
 
 	if (!rc)
 		rc = load(work->query->fs, work->to, clues->ino, &new);
+	if (!rc && !(work->from < work->to ? new : old).st.nlink &&
+	    path_keeps_no_history(work->query->fs, clues->ino))
+		return 0;
 	for (size_t i = 0; i < count; i++) {
 		lost += rank(&clues[i]) == 0;
 		gained += rank(&clues[i]) == 1;

@@ -4,6 +4,7 @@
  * 1. A renamed directory is one difference; an added or deleted one is one for each path in it.
  * 2. A path that leads to another inode is modified, unless the two read the same.
  * 3. A directory is not modified by what happens to the names in it. No ctime or atime counts.
+ * 4. A file that has stopped keeping history is not deleted.
  */
 #ifndef SNAPSHOT_DIFF_H
 #define SNAPSHOT_DIFF_H

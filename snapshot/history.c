@@ -94,12 +94,15 @@ static int trace_departure(struct listing *listing, const struct segfs_link *old
 	const struct query *query = listing->query;
 	struct segfs_link link = *old;
 	char path[PATH_MAX];
+	struct segfs_stat st;
 	uint64_t before, at;
 	int rc = 0;
 
 	event->kind = EVENT_DELETED;
 	if (old->span.until == ended)
 		rc = path_renamed_to(query->fs, old->ino, ended, &link);
+	if (rc == -ENOENT && path_keeps_no_history(query->fs, old->ino))
+		event->kind = EVENT_UNTRACKED;
 	if (rc)
 		return listing_result(rc);
 	event->kind = EVENT_MOVED;
@@ -109,6 +112,12 @@ static int trace_departure(struct listing *listing, const struct segfs_link *old
 		rc = path_of_name(query->fs, at, link.dir, link.name, path);
 	if (rc)
 		return rc == -EACCES || rc == -ENAMETOOLONG ? 0 : listing_result(rc);
+	/* It leaves the past along with the first of its parents that does. */
+	if (path_keeps_no_history(query->fs, old->ino) &&
+	    path_lookup(query->fs, at, path, &st) == -ENOENT) {
+		event->kind = EVENT_UNTRACKED;
+		return 0;
+	}
 	event->other = strings_keep(&listing->history->trail.paths, path);
 	return event->other ? 0 : -ENOMEM;
 }
@@ -263,7 +272,7 @@ static int add_deleted(struct listing *listing, const struct stay *dir,
 	if (!rc)
 		rc = trace_departure(listing, link, span.until, &event);
 	if (!rc)
-		rc = path_append(path, link->name);
+		rc = event.kind == EVENT_UNTRACKED ? -EEXIST : path_append(path, link->name);
 	if (rc)
 		return rc == -EEXIST || rc == -EACCES ? 0 : listing_result(rc);
 	event.size = st.size;

@@ -15,7 +15,8 @@ enum event_kind {
 	EVENT_CARRIED,  /* to here by a parent's rename; no new version */
 	EVENT_RESTORED, /* by an undo */
 	EVENT_DELETED,
-	EVENT_MOVED, /* away, to `other` */
+	EVENT_MOVED,     /* away, to `other` */
+	EVENT_UNTRACKED, /* it stopped keeping history */
 };
 
 struct event {
@@ -38,7 +39,8 @@ struct history {
 
 static inline bool event_is_version(const struct event *event)
 {
-	return event->kind != EVENT_DELETED && event->kind != EVENT_MOVED;
+	return event->kind != EVENT_DELETED && event->kind != EVENT_MOVED &&
+	       event->kind != EVENT_UNTRACKED;
 }
 
 /*

@@ -7,6 +7,7 @@ libsnapshot_la_SOURCES = \
 	snapshot/diff.c snapshot/diff.h \
 	snapshot/history.c snapshot/history.h \
 	snapshot/path.c snapshot/path.h \
+	snapshot/redact.c snapshot/redact.h \
 	snapshot/restore.c snapshot/restore.h \
 	snapshot/trail.c snapshot/trail.h \
 	snapshot/undo.c snapshot/undo.h \

@@ -99,3 +99,10 @@ int path_renamed_to(struct segfs *fs, uint64_t ino, uint64_t ended, struct segfs
 
 	return rc || link->span.from == ended ? rc : -ENOENT;
 }
+
+bool path_keeps_no_history(struct segfs *fs, uint64_t ino)
+{
+	struct segfs_stat st;
+
+	return !segfs_getattr(fs, SEGFS_NOW, ino, 0, &st) && st.no_history && st.nlink;
+}

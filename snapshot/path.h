@@ -30,4 +30,7 @@ int path_directory_then(struct segfs *fs, uint64_t now, uint64_t dir, uint64_t a
 /* Gives the name that a link's inode was renamed to when the link ended; or -ENOENT. */
 int path_renamed_to(struct segfs *fs, uint64_t ino, uint64_t ended, struct segfs_link *link);
 
+/* Whether the inode has a name now, and is missing from the past only for keeping no history. */
+bool path_keeps_no_history(struct segfs *fs, uint64_t ino);
+
 #endif

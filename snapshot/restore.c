@@ -18,6 +18,7 @@ struct job {
 	int top_dir;
 	dev_t device;
 	unsigned depth;
+	uint64_t spared;     /* files that were not removed; their directories stay too */
 	void *links;         /* of struct first_link */
 	char path[PATH_MAX]; /* from top_dir to what is being worked on */
 	size_t top_length;
@@ -131,14 +132,25 @@ static bool keeps_no_history(const struct held *file)
 	return file->fd >= 0 && getxattr(file->path, NO_HISTORY_XATTR, NULL, 0) >= 0;
 }
 
+/* A purge has left no way to tell whether such a file was here. */
+static bool is_omitted(const struct job *job, const struct held *file)
+{
+	char name[sizeof(OMITTED_XATTR) + 16];
+
+	snprintf(name, sizeof(name), OMITTED_XATTR "%" PRIx64, job->restore->tid);
+	return file->fd >= 0 && getxattr(file->path, name, NULL, 0) >= 0;
+}
+
 static int remove_name(struct job *job, int from_dir, int to_dir, const char *name)
 {
 	struct strings names = {0};
 	struct held doomed;
 	int rc = held_open(to_dir, name, false, &doomed);
 	bool dir = S_ISDIR(doomed.st.st_mode);
+	uint64_t spared = job->spared;
 
-	if (keeps_no_history(&doomed)) {
+	if (keeps_no_history(&doomed) || is_omitted(job, &doomed)) {
+		job->spared++;
 		held_close(&doomed);
 		return 0;
 	}
@@ -152,6 +164,8 @@ static int remove_name(struct job *job, int from_dir, int to_dir, const char *na
 		rc = visit_names(job, &names, from_dir, doomed.fd, remove_name);
 	strings_free(&names);
 	held_close(&doomed);
+	if (job->spared != spared)
+		return rc;
 	if (!rc && unlinkat(to_dir, name, dir ? AT_REMOVEDIR : 0))
 		rc = failure();
 	job->restore->removed += !rc;

@@ -5,7 +5,8 @@
  * 1. What already reads the same is left alone.
  * 2. A file is replaced in one step, by a rename. It is rewritten in place only if it has other
  *    links, is someone else's, or lies in a directory that cannot be written.
- * 3. A directory loses the names that it did not have then, but for those that keep no history.
+ * 3. A directory loses the names that it did not have then, but for those that keep no history,
+ *    or whose past has been purged.
  * 4. No symbolic link is followed, and no other filesystem is entered.
  */
 #ifndef SNAPSHOT_RESTORE_H
@@ -14,6 +15,7 @@
 #include "snapshot/util.h"
 
 struct restore {
+	uint64_t tid; /* of the view */
 	void *context;
 	/* False stops the restore with -ECANCELED. */
 	bool (*progress)(void *context, const struct restore *restore);

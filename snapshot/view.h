@@ -13,6 +13,8 @@
 #define VIEW_ORIGINAL_XATTR "system.segfs.original"
 /* In the present: empty, and there only if the inode keeps no history. */
 #define NO_HISTORY_XATTR "system.segfs.nohistory"
+/* Followed by a TID in hex. Likewise, if the inode is older, but its past then was not kept. */
+#define OMITTED_XATTR "system.segfs.omitted."
 
 /* The value of VIEW_ORIGINAL_XATTR. */
 struct view_original {

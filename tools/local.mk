@@ -3,6 +3,7 @@ dist_man_MANS += docs/segfs.8
 EXTRA_DIST += tools/quickstart
 
 tools_segfs_SOURCES = \
+	tools/call.h \
 	tools/check.c tools/check.h \
 	tools/cli.c tools/cli.h \
 	tools/codec.c tools/codec.h \
@@ -14,13 +15,17 @@ tools_segfs_SOURCES = \
 	tools/progress.c tools/progress.h \
 	tools/report.c tools/report.h \
 	tools/request.c tools/request.h \
+	tools/settings.c tools/settings.h \
 	tools/signature.c tools/signature.h \
 	tools/size.c tools/size.h \
+	tools/space.c tools/space.h \
+	tools/tally.c tools/tally.h \
 	tools/target.c tools/target.h \
 	tools/textdiff.c tools/textdiff.h \
 	tools/volume.c tools/volume.h \
 	tools/when.c tools/when.h \
 	tools/cmd/commands.h \
+	tools/cmd/config.c \
 	tools/cmd/diff.c \
 	tools/cmd/digest.c \
 	tools/cmd/fsck.c \
@@ -28,6 +33,10 @@ tools_segfs_SOURCES = \
 	tools/cmd/info.c \
 	tools/cmd/mkfs.c \
 	tools/cmd/mount.c \
+	tools/cmd/nohistory.c \
+	tools/cmd/prune.c \
+	tools/cmd/purge.c \
+	tools/cmd/repack.c \
 	tools/cmd/rollback.c \
 	tools/cmd/scrub.c \
 	tools/cmd/snapshot.c \
@@ -46,7 +55,9 @@ tools_segfs_SOURCES = \
 	tools/fuse/libfuse.h \
 	tools/fuse/names.c \
 	tools/fuse/nodes.c tools/fuse/nodes.h \
+	tools/fuse/present.c \
 	tools/fuse/readdir.c \
+	tools/fuse/reader.c tools/fuse/reader.h \
 	tools/fuse/rollback.c \
 	tools/fuse/views.c \
 	tools/fuse/writers.c tools/fuse/writers.h \

@@ -8,13 +8,25 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,     &command_mount,
-	&command_umount,   &command_sync,
-	&command_info,     &command_history,
-	&command_undo,     &command_diff,
-	&command_rollback, &command_snapshot,
-	&command_digest,   &command_fsck,
-	&command_scrub,    NULL,
+	&command_mkfs,
+	&command_mount,
+	&command_umount,
+	&command_sync,
+	&command_info,
+	&command_history,
+	&command_undo,
+	&command_diff,
+	&command_rollback,
+	&command_snapshot,
+	&command_config,
+	&command_nohistory,
+	&command_prune,
+	&command_purge,
+	&command_repack,
+	&command_digest,
+	&command_fsck,
+	&command_scrub,
+	NULL,
 };
 
 static int print_help(void)
@@ -22,7 +34,7 @@ static int print_help(void)
 	puts("usage: segfs COMMAND [OPTION...] ARGUMENT...\n\n"
 	     "A log-structured filesystem that keeps every save.\n\nCommands:");
 	for (const struct command *const *each = commands; *each; each++)
-		printf("  %-8s %s\n", (*each)->name, (*each)->summary);
+		printf("  %-9s %s\n", (*each)->name, (*each)->summary);
 	puts("\nVOLUME is an image file or a block device. FS is a mount point or a VOLUME.\n"
 	     "See 'segfs COMMAND --help' and segfs(8); 'segfs --version' prints the version.\n\n"
 	     "Example:\n  segfs mkfs --size 2G disk.img && segfs mount disk.img mnt");

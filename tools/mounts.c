@@ -166,3 +166,50 @@ void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 	}
 	endmntent(table);
 }
+
+static int ignore_row(void *context, const struct row *row)
+{
+	(void)context;
+	(void)row;
+	return 0;
+}
+
+static bool go_on(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	(void)context;
+	(void)stage;
+	(void)done;
+	(void)total;
+	return true;
+}
+
+static void refresh(const struct mount_entry *entry, const struct volume_id *id)
+{
+	static const struct request request = {.verb = VERB_REFRESH};
+	static const struct service silent = {.emit = ignore_row, .progress = go_on};
+	struct control_status status;
+	struct segfs_error err;
+	int fd = control_open(entry->dir, &status);
+
+	if (fd < 0)
+		return;
+	if (!status.writer && volume_id_equal(&status.volume, id))
+		(void)control_request(fd, &silent, &request, &err);
+	close(fd);
+}
+
+void mounts_refresh_readers(const char *path)
+{
+	struct volume_id id, other;
+	struct mount_entry each;
+	FILE *table = volume_identify(path, &id) ? NULL : open_table();
+	bool ours;
+
+	if (!table)
+		return;
+	while (next_entry(table, &each, &ours)) {
+		if (ours && !volume_identify(each.volume, &other) && volume_id_equal(&id, &other))
+			refresh(&each, &id);
+	}
+	endmntent(table);
+}

@@ -35,4 +35,7 @@ struct mounts_of_volume {
 /* Finds where a volume is mounted. Mounts whose daemon has died do not count. */
 void mounts_find_volume(const char *path, struct mounts_of_volume *found);
 
+/* Has each read-only mount of the volume that will listen to us take notice of a purge. */
+void mounts_refresh_readers(const char *path);
+
 #endif

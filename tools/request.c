@@ -4,23 +4,7 @@
 #include "snapshot/history.h"
 #include "snapshot/path.h"
 #include "snapshot/undo.h"
-
-#define WHENS 2
-
-struct call {
-	const struct service *service;
-	const struct request *request;
-	struct query query;
-	uint64_t tids[WHENS]; /* pinned */
-	char path[PATH_MAX];
-	uint64_t steps;
-	struct segfs_error *err;
-};
-
-static int emit(const struct call *call, struct row row)
-{
-	return call->service->emit(call->service->context, &row);
-}
+#include "tools/space.h"
 
 static bool proceed(void *context)
 {
@@ -33,6 +17,7 @@ static int list_events(struct call *call)
 {
 	bool deleted = call->request->verb == VERB_DELETED;
 	struct history history;
+	struct segfs_stat st;
 	int rc = deleted ? history_of_deleted(&call->query, call->path, &history)
 	                 : history_of_path(&call->query, call->path, &history);
 	bool known = history.events.count;
@@ -41,9 +26,9 @@ static int list_events(struct call *call)
 		const struct event *event = &history.events.at[i];
 
 		if (event->kind != EVENT_CARRIED)
-			rc = emit(call,
-			          (struct row){event->kind, event->mode, event->tid, event->time,
-			                       event->size, event->path, event->other});
+			rc = call_emit(call, (struct row){event->kind, event->mode, event->tid,
+			                                  event->time, event->size, event->path,
+			                                  event->other});
 	}
 	/* An empty answer is the same for a mistyped path as for a hidden one. */
 	for (size_t i = 0; !known && i < history.trail.stays.count; i++) {
@@ -58,6 +43,9 @@ static int list_events(struct call *call)
 	history_free(&history);
 	if (rc || known)
 		return rc;
+	if (!call->query.viewer && !path_lookup(call->query.fs, SEGFS_NOW, call->path, &st) &&
+	    st.no_history)
+		return explain(call->err, -ENOENT, "keeps no history; see 'segfs nohistory --off'");
 	return explain(call->err, -ENOENT, "has no history%s%s", deleted ? " as a directory" : "",
 	               call->query.viewer ? " that you have permission to see" : "");
 }
@@ -71,10 +59,10 @@ static int find_undo_source(struct call *call)
 
 	if (rc)
 		return rc;
-	return emit(call, (struct row){.tid = source.tid,
-	                               .time = source.time,
-	                               .size = source.left_out,
-	                               .path = source.path});
+	return call_emit(call, (struct row){.tid = source.tid,
+	                                    .time = source.time,
+	                                    .size = source.left_out,
+	                                    .path = source.path});
 }
 
 static int list_differences(struct call *call)
@@ -86,11 +74,11 @@ static int list_differences(struct call *call)
 		const struct difference *each = &diff.differences.at[i];
 		bool renamed = each->kind == DIFFERENCE_RENAMED;
 
-		rc = emit(call, (struct row){.kind = each->kind,
-		                             .mode = each->type,
-		                             .size = each->size,
-		                             .path = each->path,
-		                             .other = renamed ? each->old_path : NULL});
+		rc = call_emit(call, (struct row){.kind = each->kind,
+		                                  .mode = each->type,
+		                                  .size = each->size,
+		                                  .path = each->path,
+		                                  .other = renamed ? each->old_path : NULL});
 	}
 	diff_free(&diff);
 	if (rc == -EOPNOTSUPP)
@@ -103,7 +91,8 @@ static int explain_obstacle(struct call *call, uint64_t ino)
 	if (segfs_path(call->query.fs, SEGFS_NOW, ino, call->path, sizeof(call->path)))
 		snprintf(call->path, sizeof(call->path), "inode %" PRIu64, ino);
 	return explain(call->err, -EBUSY,
-	               "%.120s has no history and would lose its name; move or delete it first",
+	               "%.120s has no past to go back to, and would lose its name; move or delete "
+	               "it first",
 	               call->path);
 }
 
@@ -136,7 +125,7 @@ static int roll_back(struct call *call)
 			"rolled back, but the mount may show older data (%s); mount it again",
 			strerror(-rc));
 	for (uint32_t i = 0; !rc && i < ROLLBACK_ROWS; i++)
-		rc = emit(call, (struct row){.kind = i, .tid = tids[i]});
+		rc = call_emit(call, (struct row){.kind = i, .tid = tids[i]});
 	return rc;
 }
 
@@ -155,7 +144,7 @@ static int create_snapshot(struct call *call)
 			name);
 	if (!rc)
 		rc = segfs_sync(call->query.fs, NULL);
-	return rc ? rc : emit(call, row);
+	return rc ? rc : call_emit(call, row);
 }
 
 static int delete_snapshot(struct call *call)
@@ -182,16 +171,26 @@ static int list_snapshots(struct call *call)
 {
 	LIST(struct segfs_snapshot) all = {0};
 	struct segfs_snapshot each = {0};
+	uint64_t *tids, *bytes;
 	int rc = 0;
 
 	while (!rc && !(rc = segfs_snapshot_next(call->query.fs, each.next, &each)))
-		rc = each.tid <= call->query.present ? list_add(&all, each) : 0;
-	rc = listing_result(rc);
+		rc = list_add(&all, each);
 	list_sort(&all, by_age);
+	tids = calloc(all.count + 1, sizeof(*tids));
+	bytes = calloc(all.count + 1, sizeof(*bytes));
+	rc = tids && bytes ? listing_result(rc) : -ENOMEM;
 	for (size_t i = 0; !rc && i < all.count; i++)
-		rc = emit(call, (struct row){.tid = all.at[i].tid,
-		                             .time = all.at[i].created,
-		                             .path = all.at[i].name});
+		tids[i] = all.at[i].tid;
+	if (!rc)
+		rc = segfs_snapshot_usage(call->query.fs, tids, all.count, bytes);
+	for (size_t i = 0; !rc && i < all.count && tids[i] <= call->query.present; i++)
+		rc = call_emit(call, (struct row){.tid = tids[i],
+		                                  .time = all.at[i].created,
+		                                  .size = bytes[i],
+		                                  .path = all.at[i].name});
+	free(tids);
+	free(bytes);
 	free(all.at);
 	return rc;
 }
@@ -202,6 +201,7 @@ enum {
 	TAKES_PATH = 1 << 2,
 	FETCHES = 1 << 3,
 	NEEDS_EVERY_WRITE = 1 << 4,
+	PINS_NOTHING = 1 << 5, /* for a pin would keep history that it is to give up */
 };
 
 static const struct {
@@ -216,6 +216,15 @@ static const struct {
 	[VERB_SNAPSHOT_CREATE] = {create_snapshot, ADMIN | WRITES | FETCHES | NEEDS_EVERY_WRITE},
 	[VERB_SNAPSHOT_DELETE] = {delete_snapshot, ADMIN | WRITES},
 	[VERB_SNAPSHOT_LIST] = {list_snapshots, 0},
+	[VERB_CONFIG_GET] = {serve_config_get, 0},
+	[VERB_CONFIG_SET] = {serve_config_set, ADMIN | WRITES | PINS_NOTHING},
+	[VERB_REFRESH] = {serve_refresh, ADMIN | PINS_NOTHING},
+	[VERB_PRUNE] = {serve_prune, ADMIN | WRITES | FETCHES | PINS_NOTHING},
+	[VERB_PRUNE_PLAN] = {serve_prune, ADMIN | FETCHES | PINS_NOTHING},
+	[VERB_REPACK] = {serve_repack, ADMIN | WRITES | PINS_NOTHING},
+	[VERB_NO_HISTORY] = {serve_no_history, ADMIN | WRITES | TAKES_PATH},
+	[VERB_PURGE] = {serve_purge, ADMIN | WRITES | TAKES_PATH | FETCHES},
+	[VERB_PURGE_PLAN] = {serve_purge_plan, ADMIN | TAKES_PATH},
 };
 
 bool request_writes(const struct request *request)
@@ -286,6 +295,8 @@ int request_run(const struct service *service, const struct request *request,
 	};
 	int rc = well_formed(request) ? admit(&call, verbs[request->verb].flags) : -EINVAL;
 
+	if (!rc && verbs[request->verb].flags & PINS_NOTHING)
+		return verbs[request->verb].run(&call);
 	if (!rc)
 		rc = find_and_pin(&call, service->at, &present, &call.query.present);
 	for (size_t i = 0; !rc && i < WHENS; i++)

@@ -9,6 +9,7 @@
 
 #include "snapshot/access.h"
 #include "snapshot/when.h"
+#include "tools/settings.h"
 
 #include <limits.h>
 
@@ -21,7 +22,18 @@ enum verb {
 	VERB_ROLLBACK,        /* when[0]; a row for each enum rollback_row */
 	VERB_SNAPSHOT_CREATE, /* text: a name, when[0]; one row */
 	VERB_SNAPSHOT_DELETE, /* text */
-	VERB_SNAPSHOT_LIST,   /* a row for each, oldest first, whose `time` is when it was named */
+	/* A row for each, oldest first: `time` is when it was named, `size` what it alone keeps. */
+	VERB_SNAPSHOT_LIST,
+	VERB_CONFIG_GET, /* a row for each enum setting, whose `size` is the value */
+	VERB_CONFIG_SET, /* settings; likewise */
+	VERB_REFRESH,    /* has a read-only mount take notice of a purge */
+	/* The rest give a row for each enum figure (space.h) that they have. */
+	VERB_PRUNE,      /* REQUEST_ALL, or when[1] and perhaps when[0], or nothing */
+	VERB_PRUNE_PLAN, /* likewise, but changes nothing */
+	VERB_REPACK,     /* REQUEST_ALL, REQUEST_RECOMPRESS with codec, time_limit */
+	VERB_NO_HISTORY, /* text, REQUEST_OFF */
+	VERB_PURGE,      /* text */
+	VERB_PURGE_PLAN, /* text; also a row with a path for each former name */
 	VERBS,
 };
 
@@ -32,9 +44,18 @@ enum rollback_row {
 	ROLLBACK_ROWS,
 };
 
+enum {
+	REQUEST_ALL = 1 << 0,
+	REQUEST_RECOMPRESS = 1 << 1,
+	REQUEST_OFF = 1 << 2,
+};
+
 /* It comes from another process: request_run() trusts nothing in it. */
 struct request {
 	uint64_t verb;
+	uint64_t flags, codec;
+	uint64_t time_limit; /* in nanoseconds; or 0 */
+	struct setting_changes settings;
 	struct when when[2];
 	char text[PATH_MAX];
 };
@@ -70,8 +91,10 @@ struct service {
 	 * place, or for -EBUSY.
 	 */
 	int (*rollback)(void *context, uint64_t tids[ROLLBACK_ROWS]);
-	/* Has the kernel forget the past views that nobody is using, which soon unpins them. */
+	/* Has the kernel forget the past views that nobody is using, which unpins them. */
 	void (*drop_views)(void *context);
+	/* Has it forget all that it has read of the past, even through files that are open. */
+	int (*forget_past)(void *context);
 };
 
 /* Whether the verb needs the volume open for writing. */

@@ -85,6 +85,18 @@ int target_open_path(struct target *target, const char *name, char path[PATH_MAX
 	return rc ? cli_fail(rc, name, control_strerror(rc)) : attach(target, &entry);
 }
 
+int target_open_within(struct target *target, const char *fs, const char *name,
+                       struct request *request)
+{
+	if (!fs)
+		return target_open_path(target, name, request->text);
+	/* An empty variable in a script must not come to mean everything. */
+	if (!*name || strlen(name) >= sizeof(request->text))
+		return cli_fail(*name ? -ENAMETOOLONG : -ENOENT, name, NULL);
+	memcpy(request->text, name, strlen(name) + 1);
+	return target_open_for(target, fs, request);
+}
+
 struct receiver {
 	row_taker *take;
 	void *context;
@@ -240,6 +252,8 @@ int target_read(struct target *target, const struct when *when, uint64_t *at)
 		rc = open_mounted_volume(target);
 	if (rc)
 		return rc;
-	return when_resolve(when->kind != WHEN_PRESENT ? when : &shown, target->volume.fs,
-	                    target->name, at);
+	/* What a writer showed a moment ago may have been pruned since; its present cannot be. */
+	if (when->kind == WHEN_PRESENT && !target->status.writer)
+		when = &shown;
+	return when_resolve(when, target->volume.fs, target->name, at);
 }

@@ -34,6 +34,12 @@ int target_open_for(struct target *target, const char *name, const struct reques
 int target_open_path(struct target *target, const char *name, char path[PATH_MAX]);
 
 /*
+ * As target_open_path(), into request->text. With an FS, `name` is a path from the root of that.
+ */
+int target_open_within(struct target *target, const char *fs, const char *name,
+                       struct request *request);
+
+/*
  * Has the request served, by the daemon if there is one, and passes its rows to `take`. Shows
  * progress, and stops on Ctrl-C.
  */

@@ -4,6 +4,7 @@
 
 #include "tools/cli.h"
 
+extern const struct command command_config;
 extern const struct command command_diff;
 extern const struct command command_digest;
 extern const struct command command_fsck;
@@ -11,6 +12,10 @@ extern const struct command command_history;
 extern const struct command command_info;
 extern const struct command command_mkfs;
 extern const struct command command_mount;
+extern const struct command command_nohistory;
+extern const struct command command_prune;
+extern const struct command command_purge;
+extern const struct command command_repack;
 extern const struct command command_rollback;
 extern const struct command command_scrub;
 extern const struct command command_snapshot;

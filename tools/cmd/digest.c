@@ -20,19 +20,20 @@ static int take_option(void *context, int key, const char *value)
 static int print_digest(struct target *target, const struct settings *settings)
 {
 	char hex[DIGEST_HEX_SIZE];
-	uint64_t at;
+	uint64_t at, after;
 	int rc = target_read(target, &settings->when, &at);
 
-	if (!rc)
-		rc = digest_tree(target->volume.fs, at, target->name, hex);
+	if (rc)
+		return rc;
+	/* Read by its TID, the present too leaves out what keeps no history. */
+	segfs_nearest(target->volume.fs, at, &at, &after);
+	rc = digest_tree(target->volume.fs, at, target->name, hex);
 	if (rc)
 		return rc;
 	if (!settings->json) {
 		puts(hex);
 		return 0;
 	}
-	if (at == SEGFS_NOW)
-		at = target->status.info.tid;
 	return cli_print_json(json_pack("{s:s, s:o}", "digest", hex, "tid", cli_json_tid(at)));
 }
 
@@ -62,7 +63,8 @@ const struct command command_digest = {
 	.synopsis = "[--at WHEN] [--json] FS",
 	.summary = "print one SHA-256 over names, contents and attributes",
 	.help = "Prints one SHA-256 over the names, contents and attributes of every file.\n"
-		"It does not depend on layout, inode numbers, holes, atime or ctime.\n"
+		"It does not depend on layout, inode numbers, holes, atime or ctime, and it\n"
+		"leaves out files that keep no history.\n"
 		"FS is a mount point or a volume; either way the volume must be readable.\n\n"
 		"  --at WHEN  digest the past\n"
 		"  --json     print the digest and its TID as JSON\n\n" WHEN_HELP,

@@ -24,7 +24,7 @@ struct listing {
 static const char *const event_names[] = {
 	[EVENT_CREATED] = "created", [EVENT_MODIFIED] = "modified", [EVENT_REPLACED] = "replaced",
 	[EVENT_RENAMED] = "renamed", [EVENT_CARRIED] = "renamed",   [EVENT_DELETED] = "deleted",
-	[EVENT_MOVED] = "moved",     [EVENT_RESTORED] = "restored",
+	[EVENT_MOVED] = "moved",     [EVENT_RESTORED] = "restored", [EVENT_UNTRACKED] = "untracked",
 };
 
 static int take_option(void *context, int key, const char *value)
@@ -56,7 +56,7 @@ static int keep_row(void *context, const struct row *row)
 
 static bool is_gone(const struct row *row)
 {
-	return row->kind == EVENT_DELETED || row->kind == EVENT_MOVED;
+	return !event_is_version(&(struct event){.kind = (enum event_kind)row->kind});
 }
 
 static bool has_size(const struct listing *listing, const struct row *row)
@@ -131,7 +131,7 @@ static int print_json(struct listing *listing, const struct row *row)
 
 static int print_line(const struct listing *listing, const struct row *row)
 {
-	printf(TID_FORMAT "  %s  %-8s  %10s", row->tid, clock_local(row->time).text,
+	printf(TID_FORMAT "  %s  %-9s %10s", row->tid, clock_local(row->time).text,
 	       event_names[row->kind], has_size(listing, row) ? size_format(row->size).text : "-");
 	if (listing->deleted) {
 		fputs("  ", stdout);

@@ -1,3 +1,4 @@
+#include "snapshot/clock.h"
 #include "tools/cmd/commands.h"
 #include "tools/codec.h"
 #include "tools/size.h"
@@ -82,14 +83,16 @@ static int draw_segment(void *context, const struct segfs_segment_info *segment)
 	uint64_t tenths = segment->live_bytes * 10 / map->segment_size;
 
 	draw_free_until(map, segment->slot);
-	if (segment->index)
+	if (segment->retired)
+		draw_cell(map, 'r');
+	else if (segment->index)
 		draw_cell(map, 'i');
 	else if (segment->open)
 		draw_cell(map, 'o');
 	else if (segment->history_bytes > segment->live_bytes)
 		draw_cell(map, 'h');
 	else
-		draw_cell(map, '0' + (int)(tenths < 9 ? tenths : 9));
+		draw_cell(map, (segment->packed ? 'A' : '0') + (int)(tenths < 9 ? tenths : 9));
 	return 0;
 }
 
@@ -101,7 +104,8 @@ static int draw_map(struct target *target)
 	if (rc)
 		return rc;
 	draw_free_until(&map, target->status.info.segments);
-	puts("\n\n. free   0-9 tenths live   h mostly history   i index   o open");
+	puts("\n\n. free   0-9 tenths live   A-J the same, packed   h mostly history\n"
+	     "i index   o open   r retired: free once no reader needs it");
 	return 0;
 }
 
@@ -142,11 +146,16 @@ static int print_text(struct target *target, bool segments)
 	printf("%-13s%" PRIu64 "\n", "inodes", info->inodes);
 	print_bytes("total", info->total_bytes);
 	print_bytes("live", info->live_bytes);
-	print_bytes("history", info->history_bytes);
+	printf("%-13s%s", "history", size_format(info->history_bytes).text);
+	printf(", of which snapshots pin %s\n", size_format(info->pinned_bytes).text);
 	print_bytes("index", info->index_bytes);
 	print_bytes("reclaimable", info->reclaimable_bytes);
 	print_bytes("reserved", info->reserved_bytes);
 	print_bytes("free", info->free_bytes);
+	print_bytes("available", info->available_bytes);
+	if (info->squeezed_tid)
+		printf("%-13sfor want of space, history up to " TID_FORMAT " (%s)\n",
+		       "pruned early", info->squeezed_tid, clock_local(info->squeezed_tid).text);
 	return segments ? draw_map(target) : 0;
 }
 
@@ -165,6 +174,8 @@ static int append_segment(void *list, const struct segfs_segment_info *segment)
 	failed |= set_number(item, "logical_id", segment->logical_id);
 	failed |= json_object_set_new(item, "index", json_boolean(segment->index));
 	failed |= json_object_set_new(item, "open", json_boolean(segment->open));
+	failed |= json_object_set_new(item, "packed", json_boolean(segment->packed));
+	failed |= json_object_set_new(item, "retired", json_boolean(segment->retired));
 	failed |= set_number(item, "used_bytes", segment->used_bytes);
 	failed |= set_number(item, "live_bytes", segment->live_bytes);
 	failed |= set_number(item, "history_bytes", segment->history_bytes);
@@ -196,10 +207,15 @@ static int fill_json(json_t *out, const struct target *target)
 	failed |= set_number(out, "total_bytes", info->total_bytes);
 	failed |= set_number(out, "live_bytes", info->live_bytes);
 	failed |= set_number(out, "history_bytes", info->history_bytes);
+	failed |= set_number(out, "pinned_bytes", info->pinned_bytes);
 	failed |= set_number(out, "index_bytes", info->index_bytes);
 	failed |= set_number(out, "reclaimable_bytes", info->reclaimable_bytes);
 	failed |= set_number(out, "reserved_bytes", info->reserved_bytes);
 	failed |= set_number(out, "free_bytes", info->free_bytes);
+	failed |= set_number(out, "available_bytes", info->available_bytes);
+	failed |= json_object_set_new(out, "pruned_early_tid",
+	                              info->squeezed_tid ? cli_json_tid(info->squeezed_tid)
+	                                                 : json_null());
 	failed |= set_number(out, "cache_bytes", info->cache_bytes);
 	return failed;
 }
@@ -246,7 +262,9 @@ const struct command command_info = {
 	.name = "info",
 	.synopsis = "[--segments] [--json] FS",
 	.summary = "show identity, TID and use of space",
-	.help = "Shows a filesystem's identity, role, newest TID and use of space.\n"
+	.help = "Shows a filesystem's identity, role, newest TID and use of space. Reclaimable\n"
+		"bytes are freed by repacking. Available is about what can still be written,\n"
+		"counting those and the history that may be pruned; df shows the same.\n"
 		"FS is a mount point or a volume.\n\n"
 		"  --segments  also draw the segment map\n"
 		"  --json      print JSON, with sizes in bytes\n",

@@ -1,6 +1,7 @@
 #include "snapshot/clock.h"
 #include "tools/cmd/commands.h"
 #include "tools/report.h"
+#include "tools/size.h"
 #include "tools/target.h"
 
 struct settings {
@@ -40,10 +41,12 @@ static int print_listed(void *context, const struct row *row)
 	if (settings->json)
 		return report_json_item(
 			&settings->printed,
-			json_pack("{s:o, s:o, s:o, s:o}", "name", cli_json_bytes(row->path), "tid",
-		                  cli_json_tid(row->tid), "time", report_json_time(row->tid),
-		                  "created", report_json_time(row->time)));
-	printf(TID_FORMAT "  %s  ", row->tid, clock_local(row->tid).text);
+			json_pack("{s:o, s:o, s:o, s:o, s:I}", "name", cli_json_bytes(row->path),
+		                  "tid", cli_json_tid(row->tid), "time", report_json_time(row->tid),
+		                  "created", report_json_time(row->time), "unique_bytes",
+		                  (json_int_t)row->size));
+	printf(TID_FORMAT "  %s  %10s  ", row->tid, clock_local(row->tid).text,
+	       size_format(row->size).text);
 	cli_print_escaped(stdout, row->path);
 	putchar('\n');
 	return 0;
@@ -112,7 +115,8 @@ const struct command command_snapshot = {
 		".segfs/snapshots/NAME under the mount's root. FS is a mount point or a volume.\n"
 		"On a mount, only root and its owner may create and delete.\n\n"
 		"  create     name the present, with every write that has returned; print the TID\n"
-		"  list       print each snapshot's TID, time and name, oldest first\n"
+		"  list       print each snapshot's TID, time, size and name, oldest first. The\n"
+		"             size is the history that only it keeps from being pruned\n"
 		"  delete     forget the name\n"
 		"  --at WHEN  with create, name that moment instead\n"
 		"  --json     with create or list, print JSON\n\n" WHEN_HELP,

@@ -2,6 +2,7 @@
 #include "snapshot/clock.h"
 #include "snapshot/path.h"
 #include "snapshot/restore.h"
+#include "snapshot/view.h"
 #include "tools/cmd/commands.h"
 #include "tools/locate.h"
 #include "tools/progress.h"
@@ -9,6 +10,7 @@
 #include "tools/target.h"
 
 #include <fcntl.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #define DIRECTORY (O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC)
@@ -153,8 +155,10 @@ static int copy_back(struct undo *undo, const struct spot *from)
 	int rc = undo->out ? find_output(undo->out, &to)
 	                   : find_spot(undo->target.mount_fd, undo->request.text, &undo->past, &to);
 
-	undo->restore = (struct restore){
-		.context = undo, .progress = show_progress, .failed = show_failure};
+	undo->restore = (struct restore){.tid = undo->source.tid,
+	                                 .context = undo,
+	                                 .progress = show_progress,
+	                                 .failed = show_failure};
 	if (!rc)
 		rc = restore_path(&undo->restore, from->dir, from->name, to.dir, to.name);
 	progress_clear();
@@ -162,6 +166,10 @@ static int copy_back(struct undo *undo, const struct spot *from)
 		close(to.dir);
 	if (rc == -EEXIST && undo->out)
 		return cli_fail(rc, undo->out, "exists already; give -o a new name");
+	if (rc == -EPERM && !undo->out &&
+	    getxattr(undo->target.name, NO_HISTORY_XATTR, NULL, 0) >= 0)
+		return cli_fail(rc, undo->target.name,
+		                "keeps no history, so what it holds now would be lost; use -o");
 	if (rc && undo->restore.restored)
 		cli_error("%s: only partly restored: %s; to finish, undo it with --at " TID_FORMAT,
 		          destination(undo), control_strerror(rc), undo->source.tid);

@@ -16,6 +16,7 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 		.at = at,
 		.writable = writable,
 		.hold = writable ? SEGFS_HOLD : 0,
+		.reader.lock = PTHREAD_MUTEX_INITIALIZER,
 		.gate = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
 	for (size_t i = 0; i < ADAPTER_SAVE_LOCKS; i++)
@@ -32,6 +33,26 @@ void adapter_destroy(struct adapter *adapter)
 {
 	nodes_destroy(&adapter->nodes);
 	writers_destroy(&adapter->writers);
+}
+
+void adapter_info(struct adapter *adapter, struct segfs_info *info)
+{
+	pthread_mutex_lock(&adapter->reader.lock);
+	segfs_info(adapter->fs, info);
+	pthread_mutex_unlock(&adapter->reader.lock);
+	if (adapter->at != SEGFS_NOW)
+		info->tid = adapter->at;
+}
+
+size_t adapter_segments(struct adapter *adapter, uint64_t slot, struct segfs_segment_info *out,
+                        size_t max)
+{
+	size_t count;
+
+	pthread_mutex_lock(&adapter->reader.lock);
+	count = segfs_segments(adapter->fs, slot, out, max);
+	pthread_mutex_unlock(&adapter->reader.lock);
+	return count;
 }
 
 void op_init(void *context, struct fuse_conn_info *conn)
@@ -68,11 +89,11 @@ void op_statfs(fuse_req_t req, fuse_ino_t id)
 	struct segfs_info info;
 
 	(void)id;
-	segfs_info(adapter_of(req)->fs, &info);
+	adapter_info(adapter_of(req), &info);
 	out.f_blocks = info.total_bytes / ADAPTER_BLOCK_SIZE;
-	out.f_bfree = (info.free_bytes + info.reserved_bytes) / ADAPTER_BLOCK_SIZE;
-	out.f_bavail = info.free_bytes / ADAPTER_BLOCK_SIZE;
-	out.f_ffree = info.free_bytes / BYTES_PER_INODE;
+	out.f_bfree = (info.available_bytes + info.reserved_bytes) / ADAPTER_BLOCK_SIZE;
+	out.f_bavail = info.available_bytes / ADAPTER_BLOCK_SIZE;
+	out.f_ffree = info.available_bytes / BYTES_PER_INODE;
 	out.f_files = info.inodes + out.f_ffree;
 	fuse_reply_statfs(req, &out);
 }

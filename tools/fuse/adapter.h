@@ -9,7 +9,8 @@
  *    It leaves us some cases of setgid.
  * 5. With the writeback cache the kernel owns a regular file's size and times, but not its blocks.
  *
- * Nothing in struct adapter changes once requests flow, but for the parts with their own lock.
+ * Nothing in struct adapter changes once requests flow, but for the parts with their own lock,
+ * and as reader.h says.
  */
 #ifndef TOOLS_FUSE_ADAPTER_H
 #define TOOLS_FUSE_ADAPTER_H
@@ -18,6 +19,7 @@
 #include "tools/fuse/flusher.h"
 #include "tools/fuse/jobs.h"
 #include "tools/fuse/nodes.h"
+#include "tools/fuse/reader.h"
 #include "tools/fuse/writers.h"
 
 #include <errno.h>
@@ -41,6 +43,7 @@ struct adapter {
 	struct flusher flusher;
 	struct nodes nodes;
 	struct jobs jobs;
+	struct reader reader;
 	pthread_rwlock_t gate; /* shared by requests; a rollback holds it alone */
 	/* By node id. Inside the gate, keeps a file from being opened while a release saves it. */
 	pthread_mutex_t saving[ADAPTER_SAVE_LOCKS];
@@ -57,13 +60,17 @@ static inline struct adapter *adapter_of(fuse_req_t req)
 	return fuse_req_userdata(req);
 }
 
-/* Replies with 0 or a negative errno. */
-static inline void reply_status(fuse_req_t req, int64_t rc)
-{
-	fuse_reply_err(req, (int)-rc);
-}
+/* dispatch.c */
+/* Replies with 0 or a negative errno; unless the request is to be repeated, as reader.h says. */
+void reply_status(fuse_req_t req, int64_t rc);
+/* Whether this thread's request would be repeated after -EIO, which is then not worth a report. */
+bool dispatch_may_repeat(void);
 
 /* adapter.c */
+/* These two are as segfs_info() and segfs_segments(), for use outside the gate. */
+void adapter_info(struct adapter *adapter, struct segfs_info *info);
+size_t adapter_segments(struct adapter *adapter, uint64_t slot, struct segfs_segment_info *out,
+                        size_t max);
 void op_init(void *context, struct fuse_conn_info *conn);
 void op_statfs(fuse_req_t req, fuse_ino_t id);
 
@@ -88,9 +95,23 @@ uint64_t view_inode_number(uint64_t at, uint64_t ino);
 void view_disarm(uint64_t at, struct stat *st);
 /* Has the kernel forget what it only caches of idle views, or of all. Not for a worker. */
 void views_drop(struct adapter *adapter, bool all);
+/* The `drop_views` and `forget_past` of struct service. Not for a worker. */
+void views_release(struct adapter *adapter);
+int views_forget_past(struct adapter *adapter);
 /* As segfs_getattr() and segfs_readdir(), for .segfs and the two directories in it. */
 struct segfs_stat virtual_stat(struct adapter *adapter, uint64_t id);
 ssize_t virtual_readdir(struct adapter *adapter, uint64_t id, uint64_t cookie,
+                        struct segfs_dirent *out, size_t max);
+
+/* present.c */
+/* Whether the node's children may be at another moment than itself. */
+bool present_is_mixed(const struct adapter *adapter, const struct node *node);
+/* Sets the moment at which to read the node. */
+int present_place(struct adapter *adapter, struct node *node);
+/* As segfs_lookup() with adapter->hold, and segfs_readdir(), for any real directory. */
+int present_lookup(struct adapter *adapter, const struct node *dir, const char *name,
+                   struct segfs_stat *st);
+ssize_t present_readdir(struct adapter *adapter, const struct node *dir, uint64_t cookie,
                         struct segfs_dirent *out, size_t max);
 
 /* rollback.c: the `rollback` of struct service. Not for a worker. */

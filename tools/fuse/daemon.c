@@ -31,6 +31,8 @@ static void report(void *context, const char *message)
 {
 	const struct daemon *daemon = context;
 
+	if (dispatch_may_repeat())
+		return;
 	/* Until we are mounted, a failure is the caller's one line. */
 	if (daemon->config->foreground && daemon->mounted)
 		cli_error("%s: %s", daemon->config->volume_path, message);
@@ -266,6 +268,7 @@ static int open_and_serve(const struct daemon_config *config, int ready_fd)
 		.wait_ms = config->wait_ms,
 		.env = {.context = &daemon, .report = report},
 	};
+	struct reader reader = {.lock = PTHREAD_MUTEX_INITIALIZER};
 	struct volume_id id;
 	struct volume volume;
 	uint64_t at;
@@ -279,8 +282,12 @@ static int open_and_serve(const struct daemon_config *config, int ready_fd)
 	if (rc)
 		return rc;
 	rc = when_resolve(&config->when, volume.fs, config->volume, &at);
+	/* Without an index, a segment that has gone could not be told from one that never was. */
+	if (!rc && options.read_only && !options.no_index)
+		rc = reader_start(&reader, &volume, config->volume_path, &options, &at);
 	if (!rc) {
 		adapter_init(&daemon.adapter, volume.fs, at, !options.read_only);
+		daemon.adapter.reader = reader;
 		daemon.adapter.volume = id;
 		daemon.adapter.sync_names = config->flags & (DAEMON_SYNC | DAEMON_DIRSYNC);
 		daemon.adapter.past_hidden = config->flags & DAEMON_NO_PAST;

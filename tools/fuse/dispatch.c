@@ -4,6 +4,48 @@
  */
 #include "tools/fuse/adapter.h"
 
+/* Each failure means that the writer has moved the same bytes again, within a moment. */
+#define ATTEMPTS_MAX 16
+
+/* Of the request that this thread is serving. */
+static _Thread_local struct {
+	bool may_repeat, withheld;
+	unsigned count;
+	uint64_t renewals;
+} attempt;
+
+bool dispatch_may_repeat(void)
+{
+	return attempt.may_repeat;
+}
+
+void reply_status(fuse_req_t req, int64_t rc)
+{
+	attempt.withheld = rc == -EIO && attempt.may_repeat;
+	if (!attempt.withheld)
+		fuse_reply_err(req, (int)-rc);
+}
+
+static void enter(struct adapter *adapter)
+{
+	pthread_rwlock_rdlock(&adapter->gate);
+	attempt.may_repeat = adapter->reader.volume && ++attempt.count < ATTEMPTS_MAX;
+	attempt.withheld = false;
+	attempt.renewals = adapter->reader.renewals;
+}
+
+/* True if the request has had no reply, and must be served again. */
+static bool leave(struct adapter *adapter)
+{
+	pthread_rwlock_unlock(&adapter->gate);
+	attempt.may_repeat = false;
+	if (!attempt.withheld)
+		attempt.count = 0;
+	else if (reader_renew(adapter, attempt.renewals) <= 0)
+		attempt.count = ATTEMPTS_MAX;
+	return attempt.withheld;
+}
+
 enum need {
 	ANY_NODE,
 	CURRENT_NODE, /* ESTALE makes the kernel walk the path again */
@@ -19,6 +61,8 @@ static bool resolve(fuse_req_t req, fuse_ino_t id, enum need need, struct node *
 		rc = -ESTALE;
 	if (!rc && need == LIVE_NODE && node->kind != NODE_LIVE)
 		rc = -EROFS;
+	if (!rc)
+		rc = present_place(adapter_of(req), node);
 	if (rc)
 		reply_status(req, rc);
 	return !rc;
@@ -28,13 +72,14 @@ static bool resolve(fuse_req_t req, fuse_ino_t id, enum need need, struct node *
 #define GATED(name, need, action, ...)                                                             \
 	static void on_##name(__VA_ARGS__)                                                         \
 	{                                                                                          \
-		pthread_rwlock_t *gate = &adapter_of(req)->gate;                                   \
+		struct adapter *adapter = adapter_of(req);                                         \
 		struct node node;                                                                  \
                                                                                                    \
-		pthread_rwlock_rdlock(gate);                                                       \
-		if (resolve(req, id, need, &node))                                                 \
-			(action);                                                                  \
-		pthread_rwlock_unlock(gate);                                                       \
+		do {                                                                               \
+			enter(adapter);                                                            \
+			if (resolve(req, id, need, &node))                                         \
+				(action);                                                          \
+		} while (leave(adapter));                                                          \
 	}
 
 #define NODE fuse_req_t req, fuse_ino_t id

@@ -4,25 +4,55 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+/* What fh points to. */
+struct handle {
+	pid_t opener; /* a thread */
+	/* How many of the file's refused writes came before it was opened, or are known to it. */
+	_Atomic uint64_t known_errors;
+};
+
+static struct handle *handle_of(const struct fuse_file_info *file)
+{
+	return (struct handle *)(uintptr_t)file->fh; // NOLINT(performance-no-int-to-ptr)
+}
+
+/* See present.c. */
+static bool may_change_unseen(struct adapter *adapter, const struct node *node)
+{
+	struct segfs_stat st;
+
+	return adapter->reader.of_present && (adapter_stat(adapter, node, &st) || st.no_history);
+}
+
 int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
                         struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
-	int rc;
+	struct handle *handle;
+	int rc, last;
 
-	/* The upper bits say which thread opened it. */
-	file->fh = writes ? (uint64_t)fuse_req_ctx(req)->pid << 1 | 1 : 0;
-	file->keep_cache = 1;
+	file->fh = 0;
+	file->keep_cache = !may_change_unseen(adapter, node);
 	file->noflush = !writes;
 	if (!writes)
 		return 0;
 	if (!adapter->writable || node->kind != NODE_LIVE)
 		return -EROFS;
+	handle = malloc(sizeof(*handle));
+	if (!handle)
+		return -ENOMEM;
 	pthread_mutex_lock(saving);
 	rc = writers_open(&adapter->writers, node->id);
 	pthread_mutex_unlock(saving);
-	return rc;
+	if (rc) {
+		free(handle);
+		return rc;
+	}
+	handle->known_errors = writers_count_errors(&adapter->writers, node->id, &last);
+	handle->opener = fuse_req_ctx(req)->pid;
+	file->fh = (uintptr_t)handle;
+	return 0;
 }
 
 /*
@@ -41,6 +71,7 @@ void adapter_close_handle(struct adapter *adapter, const struct node *node,
 		(void)segfs_save(adapter->fs, node->ino);
 	writers_close(&adapter->writers, node->id);
 	pthread_mutex_unlock(saving);
+	free(handle_of(file));
 }
 
 /*
@@ -146,13 +177,14 @@ static bool close_may_save(fuse_req_t req, const struct node *node,
 {
 	return file->fh && node->kind == NODE_LIVE &&
 	       writers_note_close(&adapter_of(req)->writers, node->id,
-	                          !caller_is_other_process(req, (pid_t)(file->fh >> 1)));
+	                          !caller_is_other_process(req, handle_of(file)->opener));
 }
 
 void op_flush(fuse_req_t req, const struct node *node, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct segfs_stat st = {0};
+	int last = 0;
 	int rc = close_may_save(req, node, file)
 	                 ? segfs_getattr(adapter->fs, SEGFS_NOW, node->ino, 0, &st)
 	                 : 0;
@@ -163,6 +195,10 @@ void op_flush(fuse_req_t req, const struct node *node, struct fuse_file_info *fi
 	 */
 	if (!rc && st.size)
 		rc = segfs_save(adapter->fs, node->ino);
+	/* The kernel tells only one close of a refused write, which may be another program's. */
+	if (file->fh && writers_count_errors(&adapter->writers, node->id, &last) !=
+	                        handle_of(file)->known_errors)
+		rc = last;
 	reply_status(req, rc);
 }
 
@@ -175,10 +211,13 @@ void op_release(fuse_req_t req, const struct node *node, struct fuse_file_info *
 void op_fsync(fuse_req_t req, const struct node *node, int data_only, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
-	int saved = 0, rc = 0;
+	int last, saved = 0, rc = 0;
 
 	(void)data_only;
-	(void)file;
+	/* The kernel tells each handle's fsync, and sends us the request only after it has. */
+	if (file->fh)
+		handle_of(file)->known_errors =
+			writers_count_errors(&adapter->writers, node->id, &last);
 	if (adapter->writable && node->kind == NODE_LIVE) {
 		saved = segfs_save(adapter->fs, node->ino);
 		rc = segfs_sync(adapter->fs, NULL);

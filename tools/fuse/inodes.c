@@ -59,6 +59,9 @@ struct fuse_entry_param adapter_describe(struct adapter *adapter, const struct n
 		view_disarm(node->at, &entry.attr);
 	} else if (node->kind != NODE_LIVE) {
 		entry.attr_timeout = 0;
+	} else if (st->no_history && adapter->reader.of_present) {
+		/* See present.c: it can change, even here. */
+		entry.attr_timeout = entry.entry_timeout = 0;
 	} else if (S_ISREG(st->mode) && writers_has(&adapter->writers, node->id)) {
 		/*
 		 * The kernel does not count the blocks that it caches, and keeps our count until

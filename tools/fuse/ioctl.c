@@ -4,20 +4,13 @@
 #include <string.h>
 #include <unistd.h>
 
-static void read_info(struct adapter *adapter, struct segfs_info *info)
-{
-	segfs_info(adapter->fs, info);
-	if (adapter->at != SEGFS_NOW)
-		info->tid = adapter->at;
-}
-
 static void reply_with_status(fuse_req_t req)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct control_status status;
 
 	memset(&status, 0, sizeof(status));
-	read_info(adapter, &status.info);
+	adapter_info(adapter, &status.info);
 	status.volume = adapter->volume;
 	status.pid_namespace = control_pid_namespace();
 	status.pid = getpid();
@@ -32,8 +25,8 @@ static void reply_with_segments(fuse_req_t req, const void *in)
 	struct control_segments batch;
 
 	memcpy(&batch, in, sizeof(batch));
-	batch.count = segfs_segments(adapter_of(req)->fs, batch.slot, batch.segments,
-	                             CONTROL_SEGMENTS_MAX);
+	batch.count =
+		adapter_segments(adapter_of(req), batch.slot, batch.segments, CONTROL_SEGMENTS_MAX);
 	fuse_reply_ioctl(req, 0, &batch, sizeof(batch));
 }
 
@@ -47,7 +40,7 @@ static void sync_and_reply(const struct flusher_job *job)
 		lost = adapter_fetch_all(adapter, true);
 		rc = segfs_sync(adapter->fs, &info.tid);
 	} else {
-		read_info(adapter, &info);
+		adapter_info(adapter, &info);
 	}
 	if (rc || lost)
 		reply_status(job->req, rc ? rc : lost);

@@ -66,15 +66,19 @@ static int rollback(void *job, uint64_t tids[ROLLBACK_ROWS])
 
 static void drop_views(void *job)
 {
-	views_drop(((struct job *)job)->adapter, true);
+	views_release(((struct job *)job)->adapter);
 }
 
-static void *work(void *context)
+static int forget_past(void *job)
 {
-	struct job *job = context;
+	return views_forget_past(((struct job *)job)->adapter);
+}
+
+static int serve(struct job *job, struct segfs *fs, struct segfs_error *err)
+{
 	struct adapter *adapter = job->adapter;
 	const struct service service = {
-		.fs = adapter->fs,
+		.fs = fs,
 		.at = adapter->at,
 		.writable = adapter->writable,
 		.past_hidden = adapter->past_hidden,
@@ -85,10 +89,26 @@ static void *work(void *context)
 		.fetch = fetch,
 		.rollback = rollback,
 		.drop_views = drop_views,
+		.forget_past = forget_past,
 	};
-	struct segfs_error err = {0};
-	int rc = request_run(&service, &job->request, &err);
 
+	return request_run(&service, &job->request, err);
+}
+
+static void *work(void *context)
+{
+	struct job *job = context;
+	struct adapter *adapter = job->adapter;
+	struct segfs_error err = {0};
+	struct volume own = {0};
+	int rc = adapter->reader.volume ? reader_open_steady(&adapter->reader, &own) : 0;
+
+	if (rc)
+		snprintf(err.message, sizeof(err.message), "cannot open its volume again: %s",
+		         strerror(-rc));
+	else
+		rc = serve(job, own.fs ? own.fs : adapter->fs, &err);
+	volume_close(&own);
 	pthread_mutex_lock(&adapter->jobs.lock);
 	job->reply.finished = 1;
 	job->reply.result = rc;

@@ -105,7 +105,7 @@ void op_lookup(fuse_req_t req, const struct node *parent, const char *name)
 	if (too_long(name))
 		rc = -ENAMETOOLONG;
 	else if (parent->kind != NODE_VIRTUAL)
-		rc = segfs_lookup(adapter->fs, parent->at, parent->ino, name, adapter->hold, &st);
+		rc = present_lookup(adapter, parent, name, &st);
 	if (!rc)
 		rc = adapter_enter(adapter, parent, &st, &node);
 	if (rc != -ENOENT)

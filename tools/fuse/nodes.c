@@ -330,3 +330,41 @@ uint64_t nodes_count_views(struct nodes *nodes)
 	pthread_mutex_unlock(&nodes->lock);
 	return count;
 }
+
+struct collection {
+	LIST(uint64_t) ids;
+	bool all;
+	int rc;
+};
+
+static void collect(const void *slot, VISIT visit, void *context)
+{
+	const struct node *node = *(const struct node *const *)slot;
+	struct collection *collection = context;
+
+	if ((visit == postorder || visit == leaf) && !collection->rc &&
+	    (collection->all || node->kind != NODE_LIVE))
+		collection->rc = list_add(&collection->ids, node->id);
+}
+
+int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count)
+{
+	struct collection collection = {.all = all};
+
+	pthread_mutex_lock(&nodes->lock);
+	twalk_r(nodes->by_id, collect, &collection);
+	pthread_mutex_unlock(&nodes->lock);
+	*ids = collection.ids.at;
+	*count = collection.ids.count;
+	return collection.rc;
+}
+
+void nodes_move(struct nodes *nodes, struct segfs *fs)
+{
+	pthread_mutex_lock(&nodes->lock);
+	nodes->fs = fs;
+	/* A view that was pruned before it could be pinned is refused from now on. */
+	for (const struct view *view = nodes->views; view; view = view->next)
+		(void)segfs_pin(fs, view->at);
+	pthread_mutex_unlock(&nodes->lock);
+}

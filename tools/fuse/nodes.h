@@ -85,4 +85,10 @@ size_t nodes_idle_views(struct nodes *nodes, bool all, struct view_name **names)
 
 uint64_t nodes_count_views(struct nodes *nodes);
 
+/* Gives the ids of the nodes that are not live, or of all, in an array for the caller to free. */
+int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count);
+
+/* Pins the views in `fs`, which takes the place of a reader that is about to be closed. */
+void nodes_move(struct nodes *nodes, struct segfs *fs);
+
 #endif

@@ -89,10 +89,10 @@ static int fill(struct listing *listing, uint64_t cookie)
 	if (rc)
 		return rc;
 	while (count == BATCH && !listing->full) {
-		count = real ? segfs_readdir(adapter->fs, dir->at, dir->ino, cookie, batch, BATCH)
+		count = real ? present_readdir(adapter, dir, cookie, batch, BATCH)
 		             : virtual_readdir(adapter, dir->id, cookie, batch, BATCH);
 		for (ssize_t i = 0; i < count; i++) {
-			add(listing, &batch[i], real);
+			add(listing, &batch[i], real && !present_is_mixed(adapter, dir));
 			cookie = batch[i].next;
 		}
 	}

@@ -5,6 +5,8 @@
 
 #include <unistd.h>
 
+#define RELEASE_PAUSE_NS 2000000
+#define RELEASE_PAUSES 25
 #define TOP_NAME ".segfs"
 #define AT_NAME "at"
 #define SNAPSHOTS_NAME "snapshots"
@@ -202,4 +204,39 @@ void views_drop(struct adapter *adapter, bool all)
 		(void)fuse_lowlevel_notify_inval_entry(adapter->session, FUSE_ROOT_ID, TOP_NAME,
 		                                       strlen(TOP_NAME));
 	free(names);
+}
+
+/* The kernel sends its forgets a moment later, and never for a view that is in use. */
+void views_release(struct adapter *adapter)
+{
+	uint64_t count = nodes_count_views(&adapter->nodes);
+
+	views_drop(adapter, true);
+	for (unsigned quiet = 0; count && quiet < RELEASE_PAUSES; quiet++) {
+		uint64_t before = count;
+
+		nanosleep(&(struct timespec){.tv_nsec = RELEASE_PAUSE_NS}, NULL);
+		count = nodes_count_views(&adapter->nodes);
+		if (count < before)
+			quiet = 0;
+	}
+}
+
+int views_forget_past(struct adapter *adapter)
+{
+	int listed,
+		rc = adapter->reader.volume ? reader_renew(adapter, adapter->reader.renewals) : 0;
+	uint64_t *ids;
+	size_t count;
+
+	views_drop(adapter, true);
+	listed = nodes_list(&adapter->nodes, !adapter->writable, &ids, &count);
+	rc = rc < 0 ? rc : listed;
+	for (size_t i = 0; i < count; i++) {
+		int failed = fuse_lowlevel_notify_inval_inode(adapter->session, ids[i], 0, 0);
+
+		rc = rc ? rc : listing_result(failed);
+	}
+	free(ids);
+	return rc;
 }

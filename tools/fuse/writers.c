@@ -8,7 +8,8 @@ struct writer {
 	uint64_t id;
 	uint64_t handles;
 	bool opener_closed;
-	int errors[WRITERS_LISTENERS];
+	uint64_t error_count;
+	int last_error, errors[WRITERS_LISTENERS];
 };
 
 static int compare(const void *a, const void *b)
@@ -138,6 +139,10 @@ void writers_set_error(struct writers *writers, uint64_t id, int rc)
 	writer = find(writers, id);
 	for (int i = 0; writer && i < WRITERS_LISTENERS; i++)
 		writer->errors[i] = rc;
+	if (writer) {
+		writer->error_count++;
+		writer->last_error = rc;
+	}
 	pthread_mutex_unlock(&writers->lock);
 }
 
@@ -154,4 +159,17 @@ int writers_take_error(struct writers *writers, uint64_t id, enum writers_listen
 	}
 	pthread_mutex_unlock(&writers->lock);
 	return rc;
+}
+
+uint64_t writers_count_errors(struct writers *writers, uint64_t id, int *last)
+{
+	const struct writer *writer;
+	uint64_t count;
+
+	pthread_mutex_lock(&writers->lock);
+	writer = find(writers, id);
+	count = writer ? writer->error_count : 0;
+	*last = writer ? writer->last_error : 0;
+	pthread_mutex_unlock(&writers->lock);
+	return count;
 }

@@ -50,4 +50,7 @@ int writers_list(struct writers *writers, uint64_t **ids, size_t *count);
 void writers_set_error(struct writers *writers, uint64_t id, int rc);
 int writers_take_error(struct writers *writers, uint64_t id, enum writers_listener listener);
 
+/* How many errors have been set while the node has had handles, and the last of them. */
+uint64_t writers_count_errors(struct writers *writers, uint64_t id, int *last);
+
 #endif

@@ -1,4 +1,5 @@
 /* Extended attributes. The engine stores any name; Linux's namespaces are applied here. */
+#include "snapshot/util.h"
 #include "snapshot/view.h"
 #include "tools/fuse/adapter.h"
 
@@ -87,6 +88,18 @@ static ssize_t get_original(struct adapter *adapter, const struct node *node, ch
 	return sizeof(original);
 }
 
+static int get_omitted(struct adapter *adapter, const struct node *node, uint64_t tid)
+{
+	struct segfs_span span;
+	struct segfs_stat st;
+	int rc = adapter_stat(adapter, node, &st);
+
+	if (rc || st.birth_tid > tid)
+		return rc ? rc : -ENODATA;
+	rc = segfs_last_version(adapter->fs, tid, node->ino, SEGFS_VERSION_INODE, &span);
+	return rc ? listing_result(rc) : -ENODATA;
+}
+
 static ssize_t get(struct adapter *adapter, const struct node *node, const char *name, char *buf,
                    size_t size)
 {
@@ -96,8 +109,12 @@ static ssize_t get(struct adapter *adapter, const struct node *node, const char 
 
 	if (node->kind == NODE_VIRTUAL || (past && !strcmp(name, CAPABILITY_XATTR)))
 		return -ENODATA;
-	if (!strcmp(name, NO_HISTORY_XATTR))
-		return !adapter_stat(adapter, node, &st) && st.no_history ? 0 : -ENODATA;
+	if (!strcmp(name, NO_HISTORY_XATTR)) {
+		rc = adapter_stat(adapter, node, &st);
+		return rc || st.no_history ? rc : -ENODATA;
+	}
+	if (starts_with(name, OMITTED_XATTR))
+		return get_omitted(adapter, node, strtoull(name + strlen(OMITTED_XATTR), NULL, 16));
 	if (past && !strcmp(name, VIEW_ORIGINAL_XATTR))
 		return get_original(adapter, node, buf, size);
 	if (past && !strcmp(name, VIEW_CAPABILITY_XATTR))
