@@ -10,10 +10,12 @@ ENGINE_SOURCES += \
 ENGINE_SOURCES += \
 	segfs/device/file.c \
 	segfs/device/guard.c segfs/device/guard.h \
-	segfs/device/locks.c segfs/device/locks.h
+	segfs/device/locks.c segfs/device/locks.h \
+	segfs/device/set.c segfs/device/set.h
 
 ENGINE_SOURCES += \
 	segfs/segment/allocate.c \
+	segfs/segment/assemble.c segfs/segment/assemble.h \
 	segfs/segment/checksum.c segfs/segment/checksum.h \
 	segfs/segment/coverage.c segfs/segment/coverage.h \
 	segfs/segment/erase.c \
@@ -21,10 +23,13 @@ ENGINE_SOURCES += \
 	segfs/segment/format.h \
 	segfs/segment/header.c segfs/segment/header.h \
 	segfs/segment/inventory.c segfs/segment/inventory.h \
+	segfs/segment/members.c \
 	segfs/segment/payload.c segfs/segment/payload.h \
 	segfs/segment/place.c \
 	segfs/segment/probe.c segfs/segment/probe.h \
 	segfs/segment/record.c segfs/segment/record.h \
+	segfs/segment/ring.c \
+	segfs/segment/roster.c segfs/segment/roster.h \
 	segfs/segment/round.c \
 	segfs/segment/stamp.c segfs/segment/stamp.h \
 	segfs/segment/table.c segfs/segment/table.h \
@@ -96,12 +101,14 @@ ENGINE_SOURCES += \
 	segfs/repack/scour.c \
 	segfs/repack/shadow.c segfs/repack/shadow.h \
 	segfs/repack/squeeze.c segfs/repack/squeeze.h \
+	segfs/repack/vacate.c segfs/repack/vacate.h \
 	segfs/repack/victims.c segfs/repack/victims.h
 
 ENGINE_SOURCES += \
 	segfs/fs/acl.c segfs/fs/acl.h \
 	segfs/fs/attr.c \
 	segfs/fs/call.c \
+	segfs/fs/devices.c \
 	segfs/fs/fs.h \
 	segfs/fs/history.c \
 	segfs/fs/info.c \

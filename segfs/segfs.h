@@ -32,6 +32,8 @@
 #define SEGFS_SEGMENT_SIZE_MIN (UINT64_C(1) << 20)
 #define SEGFS_SEGMENT_SIZE_MAX (UINT64_C(1) << 32)
 #define SEGFS_SEGMENTS_MIN 16
+#define SEGFS_DEVICES_MAX 16
+#define SEGFS_DEVICE_NAME_MAX 43
 #define SEGFS_CACHE_MIN (UINT64_C(64) << 10)
 #define SEGFS_CACHE_DEFAULT (UINT64_C(256) << 20)
 
@@ -71,6 +73,12 @@ struct segfs_device {
 	void (*close)(struct segfs_device *dev);
 	/* Optional. A quicker way to write zeros over the range; or -EOPNOTSUPP. */
 	int (*erase)(struct segfs_device *dev, uint64_t offset, uint64_t len);
+	/*
+	 * Optional. Brings `size` up to date, and then extends the storage with zeros if it
+	 * is smaller than asked; -ENOTSUP if it cannot. A flush makes that durable.
+	 */
+	int (*resize)(struct segfs_device *dev, uint64_t size);
+	const char *name; /* optional; for messages */
 };
 
 enum {
@@ -150,6 +158,8 @@ struct segfs_options {
 	 * record. What it learns stays in memory, whatever the size of the cache.
 	 */
 	bool no_index;
+	/* For a reader: devices may be missing, and what lies on them gives -EIO. */
+	bool degraded;
 	/*
 	 * Starts threads that write the log, commit every 5 s, checkpoint, apply retention and
 	 * repack. Without them the calling threads do the work, and a run is deterministic.
@@ -176,7 +186,8 @@ struct segfs;
 /*
  * Opens the volume, recovering it if need be. The device stays the caller's and
  * must outlive the filesystem. Fails with -EMEDIUMTYPE (not a segfs volume),
- * -EPROTONOSUPPORT (a newer format), -ENXIO (truncated), -EUCLEAN (damaged) or
+ * -EPROTONOSUPPORT (a newer format), -ENXIO (truncated), -EUCLEAN (damaged), -ENODEV
+ * (a device is missing), -EXDEV (one is a stranger's, or a stale copy) or
  * -EBUSY, in each case having written nothing.
  */
 int segfs_open(struct segfs_device *dev, const struct segfs_options *options, struct segfs **fs,
@@ -203,6 +214,8 @@ struct segfs_info {
 	uint32_t write_max;      /* the most that one segfs_write() takes */
 	uint64_t first_tid, tid; /* the oldest and newest that can be read */
 	uint64_t pending_tid;    /* of a rollback that is not finished; or 0 */
+	uint32_t devices_missing;
+	uint32_t end_missing; /* the log goes on to one of those, so `tid` may not be the newest */
 	uint64_t segment_size, segments, segments_used;
 	uint64_t total_bytes; /* the sum of the next six */
 	uint64_t live_bytes, history_bytes, index_bytes, reclaimable_bytes, reserved_bytes;
@@ -567,6 +580,58 @@ int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
 
 /* For each of the snapshots' TIDs, in rising order, the bytes of history that it alone sees. */
 int segfs_snapshot_usage(struct segfs *fs, const uint64_t *tids, size_t count, uint64_t *bytes);
+
+/* ---- Devices of a volume ---- */
+
+/*
+ * A list of devices, in any order, can be given to segfs_mkfs(), segfs_open() and
+ * segfs_check(), and be claimed or awaited. It owns them: closing it closes them all.
+ */
+int segfs_devices_new(struct segfs_device **list);
+/* -E2BIG if the list is full. The device is then still the caller's. */
+int segfs_devices_put(struct segfs_device *list, struct segfs_device *dev);
+/* Takes a device out of the list, and closes it. */
+void segfs_devices_drop(struct segfs_device *list, struct segfs_device *dev);
+/* To these two, a single device is a list of itself. NULL past the end. */
+struct segfs_device *segfs_devices_get(struct segfs_device *list, size_t n);
+size_t segfs_devices_count(struct segfs_device *list);
+
+struct segfs_device_info {
+	uint8_t uuid[16];
+	char name[SEGFS_DEVICE_NAME_MAX + 1]; /* the end of what it was last opened as */
+	uint32_t index;
+	bool missing, leaving;
+	uint64_t first_slot, segments, segments_used;
+};
+
+/* Lists them in order of index. Returns how many. */
+size_t segfs_devices(struct segfs *fs, struct segfs_device_info out[SEGFS_DEVICES_MAX]);
+/* The caller's handle on the device with this index; or NULL. */
+struct segfs_device *segfs_device_at(struct segfs *fs, unsigned index);
+
+/*
+ * Each of these three is durable when it returns, and happens wholly or not at all if
+ * power fails. One runs at a time; a second gets -EBUSY. `progress` may be NULL.
+ */
+
+/* Uses `size` bytes of one of the devices, extending an image; or with 0, all that it has. */
+int segfs_grow(struct segfs *fs, struct segfs_device *dev, uint64_t size,
+               const struct segfs_progress *progress, struct segfs_error *err);
+
+/*
+ * Formats a device, whatever it holds, and makes it part of the volume. It stays the
+ * caller's. Even after a failure it must outlive the filesystem if segfs_device_at() has it.
+ */
+int segfs_add_device(struct segfs *fs, struct segfs_device *dev,
+                     const struct segfs_progress *progress, struct segfs_error *err);
+
+/*
+ * Moves everything off a device, history too, and lets go of it. After a failure or a
+ * stop it is still part of the volume, and what was moved need not be moved again.
+ * -ENOSPC if the others lack room, and -EBUSY if a reader still has it after wait_ms.
+ */
+int segfs_remove_device(struct segfs *fs, struct segfs_device *dev, unsigned wait_ms,
+                        const struct segfs_progress *progress, struct segfs_error *err);
 
 /* ---- Checking and repairing ---- */
 

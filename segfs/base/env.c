@@ -47,3 +47,12 @@ void env_report(const struct segfs_env *env, const char *format, ...)
 	va_end(args);
 	env->report(env->context, message);
 }
+
+int env_uuid(const struct segfs_env *env, uint8_t uuid[16])
+{
+	int rc = env_random(env, uuid, 16);
+
+	uuid[6] = (uuid[6] & 0x0f) | 0x40;
+	uuid[8] = (uuid[8] & 0x3f) | 0x80;
+	return rc;
+}

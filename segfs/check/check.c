@@ -87,7 +87,7 @@ int segfs_check(struct segfs_device *dev, const struct segfs_check_options *opti
 	*result = (struct segfs_check_result){0};
 	if (rc)
 		return rc;
-	rc = load_identity(dev, true, &job.identity, err);
+	rc = assemble(dev, ASSEMBLE_EXHAUSTIVE, &job.identity, err);
 	if (!rc)
 		rc = repairing ? repair(&job) : inspect(&job, false);
 	locks_release(dev);

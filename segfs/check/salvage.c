@@ -37,7 +37,7 @@ static int open_old(struct salvage *salvage, const struct segfs_options *options
 		salvage->old = malloc(sizeof(*salvage->old));
 		if (!salvage->old)
 			return -ENOMEM;
-		engine_init(salvage->old, vol->dev, &vol->identity, options);
+		engine_init(salvage->old, vol->named, &vol->identity, options);
 		rc = index_load(&salvage->old->index, &survey->hints.at[i], &salvage->indexed);
 		if (!rc)
 			return volume_list(&salvage->old->vol, false, known);

@@ -18,6 +18,7 @@ struct file_device {
 	struct guard guard;
 	int fd;
 	bool block;
+	char path[];
 };
 
 static struct file_device *file_of(struct segfs_device *dev)
@@ -146,9 +147,37 @@ static int wrong_kind(struct segfs_error *err)
 	return error_set(err, -EMEDIUMTYPE, "neither an image file nor a block device");
 }
 
+static int get_size(const struct file_device *file, uint64_t *size)
+{
+	struct stat st;
+
+	if (file->block)
+		return ioctl(file->fd, BLKGETSIZE64, size) ? -errno : 0;
+	if (fstat(file->fd, &st))
+		return -errno;
+	*size = (uint64_t)st.st_size;
+	return 0;
+}
+
+static int file_resize(struct segfs_device *dev, uint64_t size)
+{
+	struct file_device *file = file_of(dev);
+	int rc = get_size(file, &dev->size);
+
+	if (rc || size <= dev->size)
+		return rc;
+	if (file->block || size > INT64_MAX)
+		return file->block ? -ENOTSUP : -EFBIG;
+	if (ftruncate(file->fd, (off_t)size))
+		return -errno;
+	dev->size = size;
+	return 0;
+}
+
 static int measure(struct file_device *file, struct segfs_error *err)
 {
 	struct stat st;
+	int rc;
 
 	if (fstat(file->fd, &st))
 		return error_sys(err, -errno, "cannot open");
@@ -157,16 +186,14 @@ static int measure(struct file_device *file, struct segfs_error *err)
 		return wrong_kind(err);
 	if (fcntl(file->fd, F_SETFL, 0))
 		return error_sys(err, -errno, "cannot open");
-	file->device.size = (uint64_t)st.st_size;
-	if (file->block && ioctl(file->fd, BLKGETSIZE64, &file->device.size))
-		return error_sys(err, -errno, "cannot get the device's size");
-	return 0;
+	rc = get_size(file, &file->device.size);
+	return rc ? error_sys(err, rc, "cannot get the device's size") : 0;
 }
 
 int segfs_device_open(const char *path, unsigned flags, struct segfs_device **dev,
                       struct segfs_error *err)
 {
-	struct file_device *file = malloc(sizeof(*file));
+	struct file_device *file = malloc(sizeof(*file) + strlen(path) + 1);
 	/* Without O_NONBLOCK a FIFO would hang instead of being refused. */
 	int mode = O_CLOEXEC | O_NOCTTY | O_NONBLOCK, rc;
 
@@ -176,10 +203,11 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 	mode |= flags & SEGFS_DEVICE_CREATE ? O_CREAT : 0;
 	*file = (struct file_device){
 		.device = {0, file_read, file_write, file_flush, file_discard, file_lock,
-	                   file_close, file_erase},
+	                   file_close, file_erase, file_resize, file->path},
 		.guard = {-1, -1},
 		.fd = open(path, mode, 0666),
 	};
+	memcpy(file->path, path, strlen(path) + 1);
 	if (file->fd >= 0)
 		rc = measure(file, err);
 	else

@@ -83,6 +83,11 @@ void locks_unpin_from(struct segfs_device *dev, uint64_t serial)
 		lock(dev, SEGFS_LOCK_RELEASE, LOCK_PINS + serial, SERIAL_LIMIT - serial);
 }
 
+void locks_keep_writer(struct segfs_device *dev)
+{
+	lock(dev, SEGFS_LOCK_RELEASE, LOCK_PINS, LOCK_COUNT - LOCK_PINS);
+}
+
 void locks_release(struct segfs_device *dev)
 {
 	lock(dev, SEGFS_LOCK_RELEASE, 0, LOCK_COUNT);

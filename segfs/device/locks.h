@@ -30,6 +30,8 @@ int locks_take_reader(struct segfs_device *dev, unsigned wait_ms, struct segfs_e
 /* Failing to drop a lock early only delays others until the device is closed. */
 void locks_stop_serving(struct segfs_device *dev);
 void locks_unpin_from(struct segfs_device *dev, uint64_t serial);
+/* After a claim: lets readers in. */
+void locks_keep_writer(struct segfs_device *dev);
 void locks_release(struct segfs_device *dev);
 
 /* These two are also true if there is no telling. */

@@ -15,6 +15,8 @@ void segfs_info(struct segfs *fs, struct segfs_info *info)
 		.first_tid = gaps_skip(&engine->gaps, engine->first_tid),
 		.squeezed_tid = engine->squeezed,
 		.tid = engine_tid(engine),
+		.devices_missing = identity->missing,
+		.end_missing = volume_is_away(&engine->vol, engine->log.head.serial),
 		.pending_tid = engine->pending,
 		.inodes = engine->index.totals.inodes,
 		.cache_bytes = engine->index.cache.bytes,
@@ -30,7 +32,9 @@ size_t segfs_segments(struct segfs *fs, uint64_t slot, struct segfs_segment_info
 	struct volume *vol = &fs->engine.vol;
 	size_t count = 0;
 
-	for (; slot < vol->identity.slots && count < max; slot++) {
+	for (; slot < NO_SLOT && (slot = volume_slot_from(vol, (uint32_t)slot)) != NO_SLOT &&
+	       count < max;
+	     slot++) {
 		struct segment segment;
 
 		if (!volume_get_at(vol, (uint32_t)slot, &segment))

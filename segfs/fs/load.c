@@ -1,29 +1,34 @@
 #include "segfs/fs/load.h"
 
-#include <inttypes.h>
-
 #include "segfs/index/checkpoint.h"
 #include "segfs/segment/probe.h"
 
-int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
-                  struct segfs_error *err)
+int load_identity(struct segfs_device *dev, const struct segfs_options *options,
+                  struct identity *identity, struct segfs_error *err)
 {
-	struct header header;
-	int rc = probe_identity(dev, exhaustive, &header);
+	/* Only the index can tell that a missing record hides one that is there. */
+	if (options->no_index)
+		return assemble(dev, ASSEMBLE_EXHAUSTIVE, identity, err);
+	return assemble(dev, options->degraded && options->read_only ? ASSEMBLE_DEGRADED : 0,
+	                identity, err);
+}
 
-	if (rc == -EPROTONOSUPPORT)
-		return error_set(err, rc, "written in a newer format; upgrade segfs");
-	if (rc < 0)
-		return error_sys(err, rc, "cannot read");
-	if (rc == SEGFS_PROBE_NONE)
-		return error_set(err, -EMEDIUMTYPE, "not a segfs volume");
-	*identity = header.identity;
-	if (dev->size / identity->segment_size < identity->slots)
-		return error_set(err, -ENXIO,
-		                 "truncated: it has %" PRIu64 " of its %" PRIu64
-		                 " bytes; restore the whole image",
-		                 dev->size, identity->slots * identity->segment_size);
-	return 0;
+bool load_was_overtaken(int *rc, struct segfs_device *dev, const struct segfs_options *options,
+                        struct identity *identity, struct segfs_error *err)
+{
+	struct segfs_error why;
+	struct identity now;
+	int again;
+
+	if (!options->read_only || (*rc != -EUCLEAN && *rc != -EIO))
+		return false;
+	again = load_identity(dev, options, &now, &why);
+	if (again == -ENODEV)
+		*rc = error_set(err, again, "%s", why.message);
+	if (again || now.slots <= identity->slots)
+		return false;
+	*identity = now;
+	return true;
 }
 
 struct attempt {
@@ -37,7 +42,7 @@ static void start_over(struct attempt *attempt)
 {
 	struct engine *engine = attempt->engine;
 	const struct identity identity = engine->vol.identity;
-	struct segfs_device *dev = engine->vol.dev;
+	struct segfs_device *dev = engine->vol.named;
 
 	tail_free(&attempt->loaded->tail);
 	engine_destroy(engine);
@@ -57,16 +62,25 @@ static int try_hint(struct attempt *attempt, const struct hint *hint)
 	return rc;
 }
 
-/* The first slot has the newest hint, unless segments were moved or its header is damaged. */
-static int try_first_slot(struct attempt *attempt)
+/* An anchor has the newest hint, unless segments were moved or its header is damaged. */
+static int try_anchors(struct attempt *attempt)
 {
 	struct volume *vol = &attempt->engine->vol;
-	struct header header;
-	int rc = probe_slot(vol->dev, &vol->identity, 0, &header);
+	struct hint newest = {0};
+	int rc;
 
-	if (rc != SIGHTED_BOTH_SLOTS || header.slot != 0 || !header.hint.sequence)
-		return -EBADMSG;
-	rc = try_hint(attempt, &header.hint);
+	for (unsigned i = 0; i < SEGFS_DEVICES_MAX; i++) {
+		struct header header;
+
+		if (!vol->identity.named[i])
+			continue;
+		rc = probe_slot(vol->dev, &vol->identity, anchor_slot(i), &header);
+		if (rc != SIGHTED_BOTH_SLOTS || header.slot != anchor_slot(i))
+			return -EBADMSG;
+		if (header.hint.sequence > newest.sequence)
+			newest = header.hint;
+	}
+	rc = newest.sequence ? try_hint(attempt, &newest) : -EBADMSG;
 	return !rc && vol->probed ? -EBADMSG : rc;
 }
 
@@ -127,11 +141,13 @@ int load_checkpoint(struct engine *engine, struct segfs_device *dev,
 
 	*loaded = (struct loaded){.newest = true};
 	engine_init(engine, dev, identity, options);
-	rc = try_first_slot(&attempt);
+	rc = try_anchors(&attempt);
 	if (rc == -EBADMSG || rc == -EUCLEAN)
 		rc = try_every_hint(&attempt);
 	if (rc == -EPROTONOSUPPORT)
 		return error_set(err, rc, "written in a newer format; upgrade segfs");
+	if (identity->missing && (rc == -EBADMSG || rc == -EUCLEAN || rc == -EIO))
+		return name_missing(identity, "the rest cannot be read without it", err);
 	if (rc == -EBADMSG || rc == -EUCLEAN)
 		return error_set(err, -EUCLEAN, "%s is damaged; run segfs fsck --repair",
 		                 attempt.log_damaged ? "the log" : "the index");

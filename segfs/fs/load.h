@@ -4,6 +4,7 @@
 
 #include "segfs/log/recover.h"
 #include "segfs/object/engine.h"
+#include "segfs/segment/assemble.h"
 
 /* How far back to look for a checkpoint that can be read. */
 #define HINTS_TRIED 8
@@ -18,9 +19,15 @@ static inline bool hint_is_usable(const struct survey *survey, size_t i)
 	       survey->hints.at[i].round == survey->hints.at[0].round;
 }
 
-/* Finds a header of the filesystem, and checks that the device holds all of it. */
-int load_identity(struct segfs_device *dev, bool exhaustive, struct identity *identity,
-                  struct segfs_error *err);
+/* assemble(), as the options ask. */
+int load_identity(struct segfs_device *dev, const struct segfs_options *options,
+                  struct identity *identity, struct segfs_error *err);
+/*
+ * Whether a reader failed with *rc because the writer grew the volume meanwhile, and
+ * should try again with the identity that this gives. May give a better reason instead.
+ */
+bool load_was_overtaken(int *rc, struct segfs_device *dev, const struct segfs_options *options,
+                        struct identity *identity, struct segfs_error *err);
 
 struct loaded {
 	struct tail tail;

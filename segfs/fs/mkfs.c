@@ -11,7 +11,6 @@
 #define DEFAULT_SEGMENT_SIZE (64 * MIB)
 /* Smaller segments are chosen until there are this many. */
 #define SEGMENTS_WANTED 256
-#define SEGMENTS_MAX (UINT64_C(1) << 31)
 
 static uint64_t segment_size_for(uint64_t size, const struct segfs_mkfs_options *options)
 {
@@ -38,7 +37,7 @@ int segfs_mkfs_check(uint64_t size, const struct segfs_mkfs_options *options,
 		                 "too small: segments of %" PRIu64 " MiB need at least %" PRIu64
 		                 " MiB",
 		                 segment_size / MIB, SEGFS_SEGMENTS_MIN * segment_size / MIB);
-	if (size / segment_size > SEGMENTS_MAX)
+	if (size / segment_size > DEVICE_SLOTS_MAX)
 		return error_set(err, -EINVAL, "too many segments; choose a larger segment size");
 	if (options->label && strlen(options->label) > SEGFS_LABEL_MAX)
 		return error_set(err, -EINVAL, "the label is longer than %d bytes",
@@ -48,29 +47,76 @@ int segfs_mkfs_check(uint64_t size, const struct segfs_mkfs_options *options,
 	return 0;
 }
 
-/* Version 4 of RFC 4122. */
-static int make_uuid(const struct segfs_env *env, uint8_t uuid[16])
+/* The size that suits the whole, or less so that the smallest device has enough segments. */
+static uint64_t common_segment_size(struct segfs_device *list,
+                                    const struct segfs_mkfs_options *options)
 {
-	int rc = env_random(env, uuid, 16);
+	uint64_t total = 0, smallest = UINT64_MAX, size;
+	struct segfs_device *dev;
 
-	uuid[6] = (uuid[6] & 0x0f) | 0x40;
-	uuid[8] = (uuid[8] & 0x3f) | 0x80;
+	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
+		total += min64(dev->size, UINT64_MAX / SEGFS_DEVICES_MAX);
+		smallest = min64(smallest, dev->size);
+	}
+	size = segment_size_for(total, options);
+	while (!options->segment_size && size > SEGFS_SEGMENT_SIZE_MIN &&
+	       smallest / size < SEGFS_SEGMENTS_MIN)
+		size /= 2;
+	return size;
+}
+
+static int check_devices(struct segfs_device *list, const struct segfs_mkfs_options *options,
+                         struct segfs_error *err)
+{
+	struct segfs_device *dev;
+	struct segfs_error why;
+
+	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
+		int rc = segfs_mkfs_check(dev->size, options, &why);
+
+		if (rc && dev->name && segfs_devices_count(list) > 1)
+			return error_set(err, rc, "%s: %s", dev->name, why.message);
+		if (rc)
+			return error_set(err, rc, "%s", why.message);
+	}
+	return segfs_devices_count(list) ? 0 : error_set(err, -EINVAL, "no device is named");
+}
+
+static int make_identity(struct segfs_device *list, const struct segfs_mkfs_options *options,
+                         struct identity *identity)
+{
+	struct roster *roster = &identity->roster;
+	struct segfs_device *dev;
+	int rc;
+
+	*identity = (struct identity){.segment_size = options->segment_size, .roster.token = 1};
+	if (options->label)
+		memcpy(identity->label, options->label, strlen(options->label));
+	rc = env_uuid(&options->env, identity->uuid);
+	if (!rc)
+		rc = env_random(&options->env, &identity->hash_seed, sizeof(identity->hash_seed));
+	for (unsigned i = 0; !rc && (dev = segfs_devices_get(list, i)); i++) {
+		rc = member_create(&roster->members[i], &options->env, dev->name,
+		                   (uint32_t)(dev->size / identity->segment_size));
+		identity->named[i] = (uint8_t)(i + 1);
+	}
+	identity->slots = roster_slots(roster);
+	identity->devices = roster_count(roster);
+	roster->epoch = identity->devices > 1;
 	return rc;
 }
 
-static int make_identity(uint64_t size, const struct segfs_mkfs_options *options,
-                         struct identity *identity)
+static int prepare_devices(struct segfs_device *list, const struct identity *identity)
 {
-	int rc;
+	struct segfs_device *dev;
+	int rc = 0;
 
-	*identity = (struct identity){.segment_size = segment_size_for(size, options)};
-	identity->slots = (uint32_t)(size / identity->segment_size);
-	if (options->label)
-		memcpy(identity->label, options->label, strlen(options->label));
-	rc = make_uuid(&options->env, identity->uuid);
-	if (!rc)
-		rc = env_random(&options->env, &identity->hash_seed, sizeof(identity->hash_seed));
-	return rc ? rc : make_uuid(&options->env, identity->device_uuid);
+	for (unsigned i = 0; !rc && (dev = segfs_devices_get(list, i)); i++) {
+		rc = probe_wipe(dev);
+		if (!rc && identity->devices > 1)
+			rc = device_stamp(dev, identity, i, &(struct hint){0});
+	}
+	return rc;
 }
 
 static int first_transaction(struct op *op, const struct segfs_mkfs_options *options)
@@ -130,14 +176,17 @@ int segfs_mkfs(struct segfs_device *dev, const struct segfs_mkfs_options *option
 	const struct segfs_options plain = {.env = options->env};
 	struct identity identity;
 	struct engine engine;
-	int rc = segfs_mkfs_check(dev->size, options, err);
+	struct segfs_mkfs_options chosen = *options;
+	int rc;
 
+	chosen.segment_size = common_segment_size(dev, options);
+	rc = check_devices(dev, &chosen, err);
 	if (rc)
 		return rc;
-	rc = make_identity(dev->size, options, &identity);
+	rc = make_identity(dev, &chosen, &identity);
 	if (rc)
 		return error_sys(err, rc, "cannot get random bytes");
-	rc = probe_wipe(dev);
+	rc = prepare_devices(dev, &identity);
 	if (rc)
 		return error_sys(err, rc, "cannot erase the old filesystem");
 	engine_init(&engine, dev, &identity, &plain);

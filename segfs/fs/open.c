@@ -16,6 +16,8 @@ static int become_writer(struct engine *engine, const struct loaded *loaded)
 
 	pthread_mutex_unlock(&engine->lock);
 	if (!rc)
+		rc = volume_begin_epoch(&engine->vol);
+	if (!rc)
 		rc = tail_seal(&engine->vol, &loaded->tail);
 	if (!rc)
 		rc = volume_resume_round(&engine->vol);
@@ -54,6 +56,9 @@ static int explain_recovery(const struct engine *engine, int rc, struct segfs_er
 {
 	if (engine->vol.failed)
 		return error_sys(err, -engine->vol.failed, "cannot write");
+	if (rc == -EIO && engine->vol.identity.missing)
+		return name_missing(&engine->vol.identity, "the rest cannot be read without it",
+		                    err);
 	if (rc == -EIO || rc == -EBADMSG || rc == -ENOENT)
 		return error_set(err, -EUCLEAN, "the index is damaged; run segfs fsck --repair");
 	return error_sys(err, rc, "cannot open");
@@ -110,8 +115,8 @@ static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_
                  struct segfs_error *err)
 {
 	uint64_t pinned = options->read_only ? options->pinned_tid : 0;
-	struct identity identity;
-	int rc = load_identity(dev, options->no_index, &identity, err);
+	struct identity identity = {.slots = UINT32_MAX};
+	int rc = load_identity(dev, options, &identity, err);
 
 	if (options->no_index && !options->read_only)
 		return error_set(err, -EINVAL, "without its index a volume can only be read");
@@ -119,6 +124,10 @@ static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_
 		return error_sys(err, rc, "cannot lock");
 	if (!rc)
 		rc = fs_start(fs, dev, &identity, options, err);
+	while (load_was_overtaken(&rc, dev, options, &identity, err)) {
+		memset(fs, 0, sizeof(*fs));
+		rc = fs_start(fs, dev, &identity, options, err);
+	}
 	if (!rc && pinned && (rc = segfs_check_tid(fs, pinned, err)))
 		fs_stop(fs);
 	fs->pinned_tid = pinned;
@@ -180,8 +189,8 @@ int segfs_close(struct segfs *fs, struct segfs_error *err)
 		error_sys(err, engine->vol.failed ? -engine->vol.failed : rc,
 		          "changes since the last sync may be lost");
 	fs_stop(fs);
-	free(fs);
 	locks_release(dev);
+	free(fs);
 	return rc;
 }
 

@@ -61,13 +61,15 @@ uint64_t index_headroom(struct index *index)
 	uint64_t size = index->vol->identity.segment_size;
 	uint64_t budget = 2 * (index->cache.stored_bytes + index_dirty_max(index->vol)) + 3 * size;
 
-	return excess(budget, volume_usage(index->vol).index_segments * size);
+	return excess(budget * volume_index_copies(index->vol),
+	              volume_usage(index->vol).index_segments * size);
 }
 
 static bool is_bloated(struct index *index)
 {
 	uint64_t size = index->vol->identity.segment_size, live = index->cache.stored_bytes;
-	uint64_t full = excess(volume_usage(index->vol).index_segments, 1);
+	uint64_t full = excess(
+		volume_usage(index->vol).index_segments / volume_index_copies(index->vol), 1);
 
 	return full && full * size + index->writer.segment.append > live + live / 2 + size;
 }
@@ -156,8 +158,11 @@ static int publish(struct index *index, struct checkpoint *cp)
 	struct hint hint = {
 		cp->manifest.sequence, cp->manifest.position.serial, {0}, cp->round, cp->intact};
 	segment_list list = {0};
-	int rc = list_segments(vol, cp, &list);
+	/* Nothing but the inventory tells of a twin, so it should not come after that is listed. */
+	int rc = store_reserve(&index->writer, manifest_size(volume_usage(vol).segments + 4));
 
+	if (!rc)
+		rc = list_segments(vol, cp, &list);
 	if (!rc)
 		rc = manifest_write(&index->writer, &cp->manifest, &list, &hint.root);
 	vec_free(&list);

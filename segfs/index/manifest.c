@@ -87,6 +87,12 @@ static int write_inventory(struct store_writer *writer, const segment_list *segm
 	return rc;
 }
 
+uint64_t manifest_size(uint64_t segments)
+{
+	return sizeof(struct disk_manifest) + segments * sizeof(struct disk_segment) +
+	       (segments / CHUNK_SEGMENTS + 1) * (chunk_length(0) + DATA_ALIGN);
+}
+
 int manifest_write(struct store_writer *writer, const struct manifest *manifest,
                    const segment_list *segments, struct pointer *where)
 {

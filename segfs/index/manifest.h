@@ -24,4 +24,7 @@ int manifest_write(struct store_writer *writer, const struct manifest *manifest,
 /* Also fills the volume's inventory. -EBADMSG if the checkpoint is damaged. */
 int manifest_read(struct volume *vol, const struct hint *hint, struct manifest *manifest);
 
+/* At most what a checkpoint with so many segments takes. */
+uint64_t manifest_size(uint64_t segments);
+
 #endif

@@ -12,8 +12,16 @@ static uint64_t sum_of(const struct volume *vol, const struct pointer *where, co
 	                checksum_salt(vol->identity.uuid, where->serial) + where->offset);
 }
 
+static bool has_twin(struct volume *vol, uint64_t serial)
+{
+	struct segment twin;
+
+	return volume_get(vol, serial + 1, &twin) && twin.kind == SEGMENT_INDEX && !twin.retired;
+}
+
 void store_resume(struct store_writer *writer, const struct pointer *last)
 {
+	writer->twinned = has_twin(writer->vol, last->serial);
 	if (volume_get(writer->vol, last->serial, &writer->segment))
 		writer->segment.append =
 			(uint32_t)round_up(last->offset + last->length, DATA_ALIGN);
@@ -24,10 +32,10 @@ int store_drain(struct store_writer *writer)
 	const struct segment *segment = &writer->segment;
 	int rc = 0;
 
-	if (writer->buffered) {
-		rc = volume_write(writer->vol, segment->serial, writer->buffer, writer->buffered,
-		                  segment->append - writer->buffered);
-		volume_extend(writer->vol, segment->serial, segment->append, 1, false);
+	for (unsigned copy = 0; !rc && writer->buffered && copy <= writer->twinned; copy++) {
+		rc = volume_write(writer->vol, segment->serial + copy, writer->buffer,
+		                  writer->buffered, segment->append - writer->buffered);
+		volume_extend(writer->vol, segment->serial + copy, segment->append, 1, false);
 	}
 	free(writer->buffer);
 	writer->buffer = NULL;
@@ -47,11 +55,25 @@ static int make_room(struct store_writer *writer, size_t len)
 		if (rc)
 			return rc;
 		volume_extend(writer->vol, writer->segment.serial, writer->segment.append, 1, true);
+		if (writer->twinned && writer->segment.serial)
+			volume_extend(writer->vol, writer->segment.serial + 1,
+			              writer->segment.append, 1, true);
 		writer->segment = next;
+		writer->twinned = has_twin(writer->vol, next.serial);
 	}
 	if (!rc && !writer->buffer)
 		writer->buffer = malloc(BUFFER_SIZE);
 	return rc || writer->buffer ? rc : -ENOMEM;
+}
+
+int store_reserve(struct store_writer *writer, uint64_t len)
+{
+	uint64_t end = writer->vol->identity.segment_size - BLOCK_SIZE_MAX;
+
+	if (DATA_START + len > end ||
+	    (writer->segment.serial && writer->segment.append + len <= end))
+		return 0;
+	return make_room(writer, len);
 }
 
 int store_append(struct store_writer *writer, const void *blob, size_t len, struct pointer *where)
@@ -84,11 +106,19 @@ int store_append_page(struct store_writer *writer, const struct page *page, stru
 
 int store_read(struct volume *vol, const struct pointer *where, void *blob, size_t room)
 {
-	int rc;
+	uint64_t serial = where->serial;
+	int rc = 0;
 
 	if (!where->length || where->length > room || where->offset < DATA_START)
 		return -EBADMSG;
-	rc = volume_read(vol, where->serial, blob, where->length, where->offset);
+	/* If it has no twin, whatever is read instead fails the checksum. */
+	if (volume_is_away(vol, serial))
+		rc = volume_adopt(vol, &(struct segment){.serial = ++serial,
+		                                         .slot = NO_SLOT,
+		                                         .records = 1,
+		                                         .kind = SEGMENT_INDEX});
+	if (!rc)
+		rc = volume_read(vol, serial, blob, where->length, where->offset);
 	return rc || checksum_matches(sum_of(vol, where, blob), where->sum) ? rc : -EBADMSG;
 }
 

@@ -13,12 +13,15 @@
 struct store_writer {
 	struct volume *vol;
 	struct segment segment; /* being filled; serial 0 if none is */
+	bool twinned;           /* the next serial gets the same bytes */
 	uint8_t *buffer;        /* holds the bytes before segment.append */
 	size_t buffered;
 };
 
 /* Goes on after the blob that `last` points to. */
 void store_resume(struct store_writer *writer, const struct pointer *last);
+/* Moves on to a new segment now, unless `len` bytes fit in this one or would fit in none. */
+int store_reserve(struct store_writer *writer, uint64_t len);
 int store_append(struct store_writer *writer, const void *blob, size_t len, struct pointer *where);
 int store_append_page(struct store_writer *writer, const struct page *page, struct pointer *where);
 /* Writes what has been appended, without a flush. */

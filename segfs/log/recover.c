@@ -119,10 +119,12 @@ static int read_on(struct volume *vol, struct tail *tail, struct evidence *seen)
 {
 	size_t known = tail->commits.count;
 	uint64_t serial;
-	int rc;
+	int rc = 0;
 
 	do {
 		serial = tail->end.serial;
+		if (volume_is_away(vol, serial))
+			break;
 		seen->tid = max64(seen->tid, volume_vouched(vol, serial));
 		rc = read_segment(vol, tail, seen);
 	} while (!rc && tail->end.serial != serial);
@@ -156,13 +158,14 @@ static void look_for_strays(struct volume *vol, const struct tail *tail, bool qu
 	uint32_t slots = vol->identity.slots, slot, left = STRAY_SEARCH;
 	uint32_t cursor = volume_cursors(vol).slot;
 
-	if (volume_locate(vol, tail->end.serial, &slot))
+	if (volume_locate(vol, tail->end.serial, &slot) || slot_is_away(vol, slot))
 		return;
 	for (uint32_t i = 1; i < slots && left; i++) {
 		struct segment tenant;
 
-		slot = (slot + 1) % slots;
-		if (quiet && slot == cursor)
+		slot = roster_ring_from(&vol->identity.roster, slot + 1);
+		/* The ring passes over the last slots of one device among several. */
+		if (quiet && slot == cursor && vol->identity.devices == 1)
 			left = (uint32_t)min64(left, STRAY_GLANCE);
 		if (volume_get_at(vol, slot, &tenant) && !tenant.retired)
 			continue;

@@ -20,7 +20,8 @@ static int add_unseen(struct volume *vol, const struct segment *hinted)
 	struct segment other;
 	int rc;
 
-	if (volume_get(vol, segment.serial, &other) || segment.slot >= vol->identity.slots ||
+	if (volume_get(vol, segment.serial, &other) ||
+	    !roster_has_slot(&vol->identity.roster, segment.slot) ||
 	    volume_get_at(vol, segment.slot, &other))
 		return 0;
 	rc = volume_add(vol, &segment);

@@ -13,7 +13,7 @@ static uint64_t unallocated(struct engine *engine, const struct usage *usage)
 	       excess(identity->slots, usage->segments + engine->promised) * identity->segment_size;
 }
 
-static uint64_t reserves(struct engine *engine, enum purpose purpose)
+uint64_t space_reserves(struct engine *engine, enum purpose purpose)
 {
 	uint64_t for_deleting = max64(MIB, volume_size(&engine->vol) / 128);
 	uint64_t kept =
@@ -33,7 +33,7 @@ int64_t space_balance(struct engine *engine, enum purpose purpose)
 {
 	struct usage usage = volume_usage(&engine->vol);
 
-	return (int64_t)(unallocated(engine, &usage) - reserves(engine, purpose));
+	return (int64_t)(unallocated(engine, &usage) - space_reserves(engine, purpose));
 }
 
 uint64_t space_available(struct engine *engine, enum purpose purpose)
@@ -87,6 +87,6 @@ void space_report(struct engine *engine, struct segfs_info *info)
 	info->available_bytes =
 		info->free_bytes +
 		excess(regained,
-	               excess(reserves(engine, PURPOSE_GROW), unallocated(engine, &usage)) +
+	               excess(space_reserves(engine, PURPOSE_GROW), unallocated(engine, &usage)) +
 	                       info->segments_used * identity->segment_size / 64);
 }

@@ -15,6 +15,8 @@ enum purpose {
 	PURPOSE_REPAIR, /* and pruning, deleting snapshots, and settings */
 };
 
+/* How much work of this kind must leave free. */
+uint64_t space_reserves(struct engine *engine, enum purpose purpose);
 uint64_t space_available(struct engine *engine, enum purpose purpose);
 /* The same, but negative by as much as has been taken from the reserves. */
 int64_t space_balance(struct engine *engine, enum purpose purpose);

@@ -19,7 +19,8 @@ static uint64_t allowance(const struct round *round)
 	uint64_t vacant = excess(engine->vol.identity.slots, volume_usage(&engine->vol).segments);
 	uint64_t nodes = index->cache.dirty_bytes +
 	                 min64(round->leaves.count * NODE_SIZE, index->cache.stored_bytes);
-	uint64_t others = nodes / size + 1 + (log_room(&engine->log) < LOG_ROOM_MIN);
+	uint64_t others = (nodes / size + 1) * volume_index_copies(&engine->vol) +
+	                  (log_room(&engine->log) < LOG_ROOM_MIN);
 
 	return min64(excess(vacant, others), round->options->segments);
 }

@@ -15,11 +15,12 @@ static int erase_free_slots(struct tidy *tidy)
 	int rc = 0;
 
 	tidy_stage(tidy, "erasing free space", engine->vol.identity.slots);
-	for (uint32_t slot = 0; !rc && slot < engine->vol.identity.slots; slot++) {
+	for (uint32_t slot = volume_slot_from(&engine->vol, 0); !rc && slot != NO_SLOT;
+	     slot = volume_slot_from(&engine->vol, slot + 1)) {
 		pthread_mutex_unlock(&engine->lock);
 		rc = volume_erase_if_free(&engine->vol, slot);
 		pthread_mutex_lock(&engine->lock);
-		tidy->done = slot;
+		tidy->done++;
 		if (!rc)
 			rc = tidy_step(tidy);
 	}

@@ -6,7 +6,7 @@
 
 static void describe(struct volume *vol, const struct segment *segment, struct header *header)
 {
-	header->identity = vol->identity;
+	identity_copy(&header->identity, &vol->identity);
 	header->serial = segment->serial;
 	header->first_tid = segment->first_tid;
 	header->last_tid = segment->last_tid;
@@ -33,23 +33,47 @@ static void describe_afresh(struct volume *vol, const struct segment *segment,
 	describe(vol, segment, header);
 }
 
+/*
+ * Once the roster has changed, it is only as safe as the anchors. A crash must then never
+ * take both copies of one, so each is flushed before the other is written.
+ */
+static bool is_guarded(const struct volume *vol, uint32_t slot)
+{
+	return vol->identity.roster.epoch && !slot_place(slot);
+}
+
 /* Writes the slot after the one that `header` was read from. */
 static int write_next(struct volume *vol, uint32_t slot, struct header *header)
 {
+	unsigned anchor = slot_place(slot) ? 0 : 1U << slot_device(slot);
 	struct disk_header disk;
+	int rc = is_guarded(vol, slot) && (vol->torn_anchors & anchor) ? volume_flush(vol) : 0;
 
+	if (rc)
+		return rc;
+	identity_copy(&header->identity, &vol->identity);
 	header->generation++;
 	header->slot = slot;
-	header->hint = vol->hint;
+	/* A mount may have had to fall back on an older checkpoint than the anchor names. */
+	if (!is_guarded(vol, slot) || header->hint.sequence <= vol->hint.sequence)
+		header->hint = vol->hint;
 	header_encode(header, &disk);
-	return volume_write_slot(vol, slot, &disk, sizeof(disk),
-	                         header->generation % 2 * HEADER_SIZE);
+	rc = volume_write_slot(vol, slot, &disk, sizeof(disk),
+	                       header->generation % 2 * HEADER_SIZE);
+	vol->torn_anchors |= anchor;
+	return rc;
 }
 
 static int write_both(struct volume *vol, uint32_t slot, struct header *header)
 {
-	int rc = write_next(vol, slot, header);
+	struct header old;
+	int rc;
 
+	/* If only one copy is intact, that goes last. */
+	if (is_guarded(vol, slot) &&
+	    probe_slot(vol->dev, &vol->identity, slot, &old) >= SIGHTED_ONE_SLOT)
+		header->generation = old.generation;
+	rc = write_next(vol, slot, header);
 	return rc ? rc : write_next(vol, slot, header);
 }
 
@@ -85,66 +109,75 @@ static void choose_id(struct volume *vol, uint32_t adjacent_to, struct segment *
 	segment->piece = pieces ? (uint32_t)pieces->number : 0;
 }
 
-static uint32_t next_free_slot(struct volume *vol)
-{
-	uint32_t slot = NO_SLOT;
-
-	pthread_mutex_lock(&vol->mutex);
-	if (vol->by_slot.count < vol->identity.slots && vol->next.serial < SERIAL_LIMIT) {
-		do {
-			slot = vol->next.slot;
-			vol->next.slot = (slot + 1) % vol->identity.slots;
-		} while (inventory_at(vol, slot));
-	}
-	pthread_mutex_unlock(&vol->mutex);
-	return slot;
-}
-
 /* The inventory calls the slot free, but a segment may have been moved into it. */
-static int find_slot(struct volume *vol, uint32_t *slot)
+static int find_slot(struct volume *vol, enum segment_kind kind, uint32_t twin_of, uint32_t *slot)
 {
 	struct segment tenant;
 	struct header header;
 	int rc;
 
-	*slot = next_free_slot(vol);
+	*slot = ring_choose(vol, kind, twin_of);
 	if (*slot != NO_SLOT && !vol->probed) {
 		rc = probe_slot(vol->dev, &vol->identity, *slot, &header);
 		if (rc < 0 || (rc && header.kind != SEGMENT_FREE &&
 		               volume_get(vol, header.serial, &tenant))) {
 			if (rc < 0 || volume_reprobe(vol))
 				return -EIO;
-			*slot = next_free_slot(vol);
+			*slot = ring_choose(vol, kind, twin_of);
 		}
 	}
 	return *slot == NO_SLOT ? -ENOSPC : 0;
 }
 
-int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
-                    struct segment *segment)
+static int create(struct volume *vol, const struct segment *segment)
 {
 	struct header header;
 	int rc;
-
-	*segment = (struct segment){
-		.append = DATA_START, .records = 1, .kind = (uint8_t)kind, .placed = true};
-	pthread_mutex_lock(&vol->placing);
-	rc = find_slot(vol, &segment->slot);
-	if (rc)
-		goto out;
-	pthread_mutex_lock(&vol->mutex);
-	segment->serial = vol->next.serial++;
-	if (kind_has_records(kind))
-		choose_id(vol, adjacent_to, segment);
-	pthread_mutex_unlock(&vol->mutex);
 
 	describe_afresh(vol, segment, &header);
 	rc = write_both(vol, segment->slot, &header);
 	/* A label alone would make what a round has left half written look like records. */
 	if (!rc && kind != SEGMENT_PACKED)
 		rc = write_label(vol, segment->slot, &header);
-	if (!rc)
-		rc = volume_add(vol, segment);
+	return rc ? rc : volume_add(vol, segment);
+}
+
+static int create_twin(struct volume *vol, const struct segment *original)
+{
+	struct segment twin = *original;
+	int rc = find_slot(vol, SEGMENT_INDEX, original->slot, &twin.slot);
+
+	twin.serial++;
+	if (rc)
+		return rc == -ENOSPC ? 0 : rc;
+	return create(vol, &twin);
+}
+
+int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
+                    struct segment *segment)
+{
+	bool twinned;
+	int rc;
+
+	*segment = (struct segment){
+		.append = DATA_START, .records = 1, .kind = (uint8_t)kind, .placed = true};
+	pthread_mutex_lock(&vol->placing);
+	/* The serial after an index segment's is its twin's or nobody's, once there can be twins.
+	 */
+	twinned = kind == SEGMENT_INDEX && vol->identity.roster.epoch;
+	rc = find_slot(vol, kind, NO_SLOT, &segment->slot);
+	if (rc)
+		goto out;
+	pthread_mutex_lock(&vol->mutex);
+	segment->serial = vol->next.serial;
+	vol->next.serial += 1U + twinned;
+	if (kind_has_records(kind))
+		choose_id(vol, adjacent_to, segment);
+	pthread_mutex_unlock(&vol->mutex);
+
+	rc = create(vol, segment);
+	if (!rc && twinned)
+		rc = create_twin(vol, segment);
 out:
 	pthread_mutex_unlock(&vol->placing);
 	return rc;
@@ -271,8 +304,7 @@ uint64_t volume_vouched(struct volume *vol, uint64_t serial)
 	return header.committed_tid;
 }
 
-/* Rewrites whichever header is in the slot, so that it carries the current hint. */
-static int write_hint(struct volume *vol, uint32_t slot)
+int header_refresh(struct volume *vol, uint32_t slot)
 {
 	struct segment segment = {.kind = SEGMENT_FREE};
 	const struct segment *tenant;
@@ -297,13 +329,17 @@ static int write_hint(struct volume *vol, uint32_t slot)
 int volume_publish(struct volume *vol, const struct hint *hint)
 {
 	/* The spare hint follows the first, so that it never names what a mount may overwrite. */
-	const uint32_t slots[] = {0, hint->root.slot};
+	const uint32_t first = volume_slot_from(vol, 0);
+	const uint32_t slots[] = {first, hint->root.serial ? hint->root.slot : first};
 	int rc = 0;
 
 	for (size_t i = 0; !rc && i < 2; i++) {
 		pthread_mutex_lock(&vol->placing);
 		vol->hint = *hint;
-		rc = write_hint(vol, slots[i]);
+		if (i == 0 && roster_count(&vol->identity.roster) > 1)
+			rc = anchors_renew(vol);
+		else
+			rc = header_refresh(vol, slots[i]);
 		pthread_mutex_unlock(&vol->placing);
 		if (!rc)
 			rc = volume_flush(vol);

@@ -6,6 +6,7 @@
 #define SEGFS_SEGMENT_FORMAT_H
 
 #include "segfs/base/le.h"
+#include "segfs/segfs.h"
 
 #define FORMAT_VERSION 1
 #define HEADER_MAGIC "SEGFSHDR"
@@ -18,7 +19,9 @@
 #define DATA_ALIGN 32U
 #define RECORD_SIZE 64U
 #define MASTER_RANGES_MAX 32
-#define HEADER_DELETIONS_MAX 271
+#define HEADER_DELETIONS_MAX 184
+/* A slot number is a device's index, and this many bits for the place on that device. */
+#define SLOT_PLACE_BITS 28
 
 #define LOGICAL_ID_BITS 24
 #define LOGICAL_ID_LIMIT (UINT32_C(1) << LOGICAL_ID_BITS)
@@ -86,6 +89,15 @@ struct disk_pointer {
 	le64 sum;
 };
 
+struct disk_roster {
+	le64 epoch, token, prior;
+	struct {
+		uint8_t uuid[16];
+		le32 slots;
+		char name[SEGFS_DEVICE_NAME_MAX + 1];
+	} members[SEGFS_DEVICES_MAX];
+};
+
 struct disk_header {
 	char magic[8];
 	le32 version;
@@ -115,7 +127,7 @@ struct disk_header {
 		le32 index;
 		le64 tid;
 	} deletions[HEADER_DELETIONS_MAX];
-	le32 pad3;
+	struct disk_roster roster;
 	le64 sum;
 };
 

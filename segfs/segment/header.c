@@ -26,6 +26,7 @@ static uint64_t header_sum(const struct disk_header *disk)
 void header_encode(const struct header *header, struct disk_header *disk)
 {
 	const struct identity *identity = &header->identity;
+	const struct member *member = &identity->roster.members[slot_device(header->slot)];
 
 	*disk = (struct disk_header){
 		.version = put32(FORMAT_VERSION),
@@ -38,8 +39,9 @@ void header_encode(const struct header *header, struct disk_header *disk)
 		.serial = put64(header->serial),
 		.generation = put64(header->generation),
 		.slot = put32(header->slot),
-		.slots = put32(identity->slots),
-		.device_count = put32(1),
+		.slots = put32(member->slots),
+		.device_index = put32(slot_device(header->slot)),
+		.device_count = put32(roster_count(&identity->roster)),
 		.committed_tid = put64(header->committed_tid),
 		.first_tid = put64(header->first_tid),
 		.last_tid = put64(header->last_tid),
@@ -63,7 +65,8 @@ void header_encode(const struct header *header, struct disk_header *disk)
 	coverage_encode(&header->carried, disk->carried);
 	memcpy(disk->magic, HEADER_MAGIC, sizeof(disk->magic));
 	memcpy(disk->fs_uuid, identity->uuid, sizeof(disk->fs_uuid));
-	memcpy(disk->device_uuid, identity->device_uuid, sizeof(disk->device_uuid));
+	memcpy(disk->device_uuid, member->uuid, sizeof(disk->device_uuid));
+	roster_encode(&identity->roster, &disk->roster);
 	memcpy(disk->label, identity->label, sizeof(disk->label));
 	for (uint32_t i = 0; i < header->deletion_count; i++) {
 		disk->deletions[i].index = put32(header->deletions[i].index);
@@ -76,14 +79,16 @@ static void decode(const struct disk_header *disk, struct header *header)
 {
 	struct identity *identity = &header->identity;
 
+	*identity = (struct identity){0};
 	memcpy(identity->uuid, disk->fs_uuid, sizeof(identity->uuid));
-	memcpy(identity->device_uuid, disk->device_uuid, sizeof(identity->device_uuid));
 	memcpy(identity->label, disk->label, SEGFS_LABEL_MAX);
 	identity->label[SEGFS_LABEL_MAX] = '\0';
 	identity->compatible = get64(disk->compatible);
 	identity->hash_seed = get64(disk->hash_seed);
 	identity->segment_size = UINT64_C(1) << disk->size_shift;
-	identity->slots = get32(disk->slots);
+	roster_decode(&disk->roster, &identity->roster);
+	identity->slots = roster_slots(&identity->roster);
+	identity->devices = roster_count(&identity->roster);
 	header->hint = (struct hint){get64(disk->hint_sequence), get64(disk->hint_settled),
 	                             pointer_decode(&disk->hint), get64(disk->hint_round),
 	                             get64(disk->hint_intact)};
@@ -132,7 +137,9 @@ static bool makes_sense(const struct disk_header *disk)
 	return get32(disk->version) == FORMAT_VERSION && disk->checksum_id == CHECKSUM_XXH3 &&
 	       disk->kind >= SEGMENT_FREE && disk->kind <= SEGMENT_PACKED &&
 	       size >= SEGFS_SEGMENT_SIZE_MIN && size <= SEGFS_SEGMENT_SIZE_MAX &&
-	       get32(disk->slots) >= SEGFS_SEGMENTS_MIN && get32(disk->device_count) == 1 &&
+	       roster_makes_sense(&disk->roster) &&
+	       slot_place(get32(disk->slot)) <
+	               get32(disk->roster.members[slot_device(get32(disk->slot))].slots) &&
 	       get64(disk->serial) < SERIAL_LIMIT &&
 	       (get64(disk->serial) || disk->kind == SEGMENT_FREE) &&
 	       get32(disk->round_append) + (uint64_t)get32(disk->round_records) * RECORD_SIZE <=

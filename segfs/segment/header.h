@@ -3,16 +3,30 @@
 #define SEGFS_SEGMENT_HEADER_H
 
 #include "segfs/segment/coverage.h"
+#include "segfs/segment/roster.h"
 
-/* What every header on a device repeats. */
+/* What every header of a volume repeats. */
 struct identity {
-	uint8_t uuid[16], device_uuid[16];
+	uint8_t uuid[16];
 	char label[SEGFS_LABEL_MAX + 1];
 	uint64_t compatible;
 	uint64_t hash_seed; /* of names */
 	uint64_t segment_size;
-	uint32_t slots;
+	struct roster roster;
+
+	/* The rest is not stored. */
+	uint32_t slots; /* these two are what space is counted by, under the engine lock */
+	unsigned devices;
+	unsigned missing;
+	/* For each index, 1 + the device's place in the list that was opened; or 0. */
+	uint8_t named[SEGFS_DEVICES_MAX];
 };
+
+/* Copies the part that is stored. */
+static inline void identity_copy(struct identity *to, const struct identity *from)
+{
+	memcpy(to, from, offsetof(struct identity, slots));
+}
 
 struct pointer {
 	uint64_t serial; /* 0 points nowhere */

@@ -23,8 +23,10 @@ int inventory_move(struct volume *vol, struct segment *segment, uint32_t slot)
 {
 	struct segment *ousted;
 
-	if (segment->slot != NO_SLOT)
+	if (segment->slot != NO_SLOT) {
 		map_remove(&vol->by_slot, segment->slot + UINT64_C(1));
+		vol->used[slot_device(segment->slot)]--;
+	}
 	segment->slot = NO_SLOT;
 	if (slot != NO_SLOT) {
 		struct map_cell *cell = map_add(&vol->by_slot, slot + UINT64_C(1));
@@ -36,6 +38,7 @@ int inventory_move(struct volume *vol, struct segment *segment, uint32_t slot)
 			ousted->slot = NO_SLOT;
 			ousted->placed = false;
 		}
+		vol->used[slot_device(slot)] += !ousted;
 		cell->pointer = segment;
 		segment->slot = slot;
 	}
@@ -78,7 +81,8 @@ static int add(struct volume *vol, const struct segment *given)
 	}
 	inventory_count(vol, segment, 1);
 	vol->next.serial = max64(vol->next.serial, segment->serial + 1);
-	if (given->slot < vol->identity.slots && (given->placed || !inventory_at(vol, given->slot)))
+	if (roster_has_slot(&vol->identity.roster, given->slot) &&
+	    (given->placed || !inventory_at(vol, given->slot)))
 		return inventory_move(vol, segment, given->slot);
 	return 0;
 }
@@ -189,7 +193,7 @@ void volume_advance(struct volume *vol, struct cursors next)
 	pthread_mutex_lock(&vol->mutex);
 	vol->next.serial = max64(vol->next.serial, min64(next.serial, SERIAL_LIMIT));
 	vol->next.bisection = max64(vol->next.bisection, next.bisection);
-	vol->next.slot = next.slot % vol->identity.slots;
+	vol->next.slot = roster_ring_from(&vol->identity.roster, next.slot);
 	pthread_mutex_unlock(&vol->mutex);
 }
 

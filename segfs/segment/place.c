@@ -25,7 +25,8 @@ static int settle(struct volume *vol, struct segment *segment, uint32_t hinted)
 
 	if (sighted)
 		rc = inventory_move(vol, segment, (uint32_t)sighted->number);
-	else if (hinted < vol->identity.slots && there != segment && (!there || there->retired))
+	else if (roster_has_slot(&vol->identity.roster, hinted) && there != segment &&
+	         (!there || there->retired))
 		rc = inventory_move(vol, segment, hinted);
 	segment->placed = !rc;
 	return rc;
@@ -33,7 +34,8 @@ static int settle(struct volume *vol, struct segment *segment, uint32_t hinted)
 
 static int sight_all(struct volume *vol)
 {
-	for (uint32_t slot = 0; slot < vol->identity.slots; slot++) {
+	for (uint32_t slot = volume_slot_from(vol, 0); slot != NO_SLOT;
+	     slot = volume_slot_from(vol, slot + 1)) {
 		struct header header;
 		struct map_cell *cell;
 		int rc = sight(vol, slot, &header);
@@ -72,10 +74,10 @@ static int place(struct volume *vol, uint64_t serial, uint32_t hinted)
 {
 	struct segment *segment;
 	struct header header;
-	bool there = false;
+	bool there = slot_is_away(vol, hinted);
 	int rc = 0;
 
-	if (!vol->probed && hinted < vol->identity.slots) {
+	if (!there && !vol->probed && roster_has_slot(&vol->identity.roster, hinted)) {
 		rc = probe_slot(vol->dev, &vol->identity, hinted, &header);
 		/* The device may answer next time; moving on would lose the segment for good. */
 		if (rc < 0)
@@ -209,7 +211,8 @@ int volume_survey(struct volume *vol, struct survey *survey)
 	int rc = 0;
 
 	*survey = (struct survey){0};
-	for (uint32_t slot = 0; !rc && slot < vol->identity.slots; slot++)
+	for (uint32_t slot = volume_slot_from(vol, 0); !rc && slot != NO_SLOT;
+	     slot = volume_slot_from(vol, slot + 1))
 		rc = survey_slot(vol, slot, survey, &fates);
 	if (!rc)
 		rc = vec_reserve(&survey->emptied, survey->segments.count);

@@ -36,7 +36,7 @@ static int probe_label(struct segfs_device *dev, const struct identity *identity
 	    (!kind_has_records(label.flags) && label.flags != SEGMENT_INDEX))
 		return SIGHTED_NOTHING;
 	*header = (struct header){
-		.identity = *identity,
+		.identity = {.segment_size = identity->segment_size},
 		.serial = label.key,
 		.slot = slot,
 		.id = (uint32_t)label.span,
@@ -44,6 +44,7 @@ static int probe_label(struct segfs_device *dev, const struct identity *identity
 		.kind = label.flags,
 		.open = true,
 	};
+	memcpy(header->identity.uuid, identity->uuid, sizeof(identity->uuid));
 	return SIGHTED_LABEL;
 }
 
@@ -133,6 +134,19 @@ static int wipe_place(struct segfs_device *dev, uint64_t offset)
 		return 0;
 	memset(slots, 0, sizeof(slots));
 	return dev->write(dev, &iov, 1, offset);
+}
+
+int probe_clear_slot(struct segfs_device *dev, const struct identity *identity, uint32_t slot)
+{
+	static const struct disk_record no_label;
+	const struct iovec iov = {(void *)&no_label, sizeof(no_label)};
+	uint64_t offset = slot * identity->segment_size;
+	struct header header;
+	int rc = wipe_place(dev, offset);
+
+	if (rc || !probe_label(dev, identity, slot, &header))
+		return rc;
+	return dev->write(dev, &iov, 1, offset + record_offset(identity->segment_size, 0));
 }
 
 int probe_wipe(struct segfs_device *dev)

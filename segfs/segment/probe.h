@@ -25,6 +25,9 @@ int probe_identity(struct segfs_device *dev, bool exhaustive, struct header *hea
 /* Erases the headers of every earlier filesystem that probe_identity() could find. */
 int probe_wipe(struct segfs_device *dev);
 
+/* Erases any header in a slot, and a label of this filesystem. Does not flush. */
+int probe_clear_slot(struct segfs_device *dev, const struct identity *identity, uint32_t slot);
+
 /* The label record of the segment that `header` describes. */
 void label_encode(const struct header *header, struct disk_record *disk);
 

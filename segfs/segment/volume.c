@@ -6,7 +6,8 @@ void volume_init(struct volume *vol, struct segfs_device *dev, const struct iden
                  const struct segfs_env *env)
 {
 	*vol = (struct volume){
-		.dev = dev,
+		.named = dev,
+		.dev = &vol->devices.device,
 		.env = *env,
 		.identity = *identity,
 		.flushing = PTHREAD_MUTEX_INITIALIZER,
@@ -14,7 +15,14 @@ void volume_init(struct volume *vol, struct segfs_device *dev, const struct iden
 		.placing = PTHREAD_MUTEX_INITIALIZER,
 		.mutex = PTHREAD_MUTEX_INITIALIZER,
 		.next = {.serial = 1, .bisection = 1},
+		.shunned = NO_DEVICE,
 	};
+	set_init(&vol->devices,
+	         SLOT_PLACE_BITS + (unsigned)__builtin_ctzll(identity->segment_size));
+	for (unsigned i = 0; i < SEGFS_DEVICES_MAX; i++)
+		if (identity->named[i])
+			set_attach(&vol->devices, i,
+			           segfs_devices_get(dev, identity->named[i] - 1U));
 }
 
 void volume_destroy(struct volume *vol)
@@ -98,13 +106,16 @@ int volume_write(struct volume *vol, uint64_t serial, const void *buf, size_t le
 
 int volume_flush(struct volume *vol)
 {
+	unsigned anchors;
 	int rc;
 
 	if (vol->failed)
 		return -EIO;
 	/* Linux tells one caller of a lost write, so no flush may pass another unnoticed. */
 	pthread_mutex_lock(&vol->flushing);
+	anchors = vol->torn_anchors;
 	rc = vol->dev->flush(vol->dev);
+	vol->torn_anchors &= ~anchors;
 	if (rc)
 		volume_fail(vol, rc, "cannot flush the device");
 	pthread_mutex_unlock(&vol->flushing);

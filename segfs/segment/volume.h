@@ -5,6 +5,7 @@
  *    surprise makes the volume probe every slot (place.c).
  * 2. After a failed write or flush nothing more is written: `failed` stays set.
  * 3. Two writes to one segment's header are separated by a flush.
+ * 4. The roster changes only with both `placing` and `mutex` held.
  *
  * A volume locks itself. `mutex` guards the inventory and is never held across
  * I/O. `placing` is taken first, and orders all that reads or writes headers.
@@ -18,10 +19,10 @@
 
 #include "segfs/base/map.h"
 #include "segfs/base/util.h"
+#include "segfs/device/set.h"
 #include "segfs/segment/header.h"
 #include "segfs/segment/record.h"
 
-#define NO_SLOT UINT32_MAX
 /* So much may be left over at the end of a segment, however it is packed. */
 #define SEGMENT_WASTE_MAX (PAYLOAD_MAX + 4 * KIB)
 
@@ -58,7 +59,11 @@ struct usage {
 };
 
 struct volume {
-	struct segfs_device *dev;
+	struct segfs_device *named; /* the device, or list of them, that was opened */
+	struct device_set devices;  /* by index */
+	struct segfs_device *dev;   /* that set: slot n is at n times the segment size */
+	atomic_uint torn_anchors;   /* a mask of those that have been written and not flushed */
+	atomic_bool changing;       /* a device is being grown, added or removed */
 	struct segfs_env env;
 	struct identity identity;
 	atomic_int failed;
@@ -76,6 +81,8 @@ struct volume {
 	struct map ids;                /* logical id to how many pieces it has had */
 	struct cursors next;
 	struct usage usage;
+	uint32_t used[SEGFS_DEVICES_MAX]; /* slots */
+	unsigned shunned; /* a device that gets new segments only as a last resort; or NO_DEVICE */
 };
 
 /* ---- I/O (volume.c) ---- */
@@ -164,12 +171,53 @@ int volume_erase(struct volume *vol, uint32_t slot, uint64_t offset, uint64_t le
 int volume_erase_if_free(struct volume *vol, uint32_t slot);
 void volume_set_erasing(struct volume *vol, bool erasing);
 
+/* ---- Devices (members.c). Those that write also flush. ---- */
+
+struct spread {
+	struct roster roster;
+	uint32_t used[SEGFS_DEVICES_MAX];
+	unsigned shunned;
+};
+
+struct spread volume_spread(struct volume *vol);
+/* The first slot that exists at or after `slot`; or NO_SLOT. */
+uint32_t volume_slot_from(struct volume *vol, uint32_t slot);
+
+/* Whether it lies on a device that is missing. */
+bool volume_is_away(struct volume *vol, uint64_t serial);
+
+static inline bool slot_is_away(const struct volume *vol, uint32_t slot)
+{
+	return vol->identity.missing && roster_has_slot(&vol->identity.roster, slot) &&
+	       !vol->identity.named[slot_device(slot)];
+}
+
+/* An index on several devices is kept twice: the twin of a segment has the next serial. */
+static inline unsigned volume_index_copies(const struct volume *vol)
+{
+	return vol->identity.devices > 1 ? 2 : 1;
+}
+
+/* Makes any earlier copy of one of several devices stale. A writer does this first. */
+int volume_begin_epoch(struct volume *vol);
+/* Writes the first headers of a device that has no segments. */
+int device_stamp(struct segfs_device *dev, const struct identity *identity, unsigned device,
+                 const struct hint *hint);
+
+/* These change the roster, and leave identity.slots and identity.devices to the caller. */
+int volume_grow(struct volume *vol, unsigned device, uint32_t slots);
+int volume_join(struct volume *vol, struct segfs_device *dev, uint32_t slots);
+/* -EAGAIN unless the device is empty. */
+int volume_leave(struct volume *vol, unsigned device);
+void volume_shun(struct volume *vol, unsigned device);
+
 /* ---- Headers (allocate.c) ---- */
 
 /*
  * Takes the next free slot of the ring and writes a new segment's header, without
  * a flush. A log segment gets the logical id after `adjacent_to` if that is given
- * and unused, and otherwise the next by bisection. -ENOSPC if no slot is free.
+ * and unused, and otherwise the next by bisection. -ENOSPC if no slot is free. An index
+ * segment gets a twin, if another device has room.
  */
 int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacent_to,
                     struct segment *segment);

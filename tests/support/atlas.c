@@ -60,7 +60,7 @@ static struct memdev *survey_store(struct store *store, struct volume *vol, stru
 	struct memdev *dev = memdev_open(store);
 	struct identity identity;
 
-	CHECK_OK(load_identity(&dev->device, true, &identity, NULL));
+	CHECK_OK(assemble(&dev->device, ASSEMBLE_EXHAUSTIVE, &identity, NULL));
 	volume_init(vol, &dev->device, &identity, &(struct segfs_env){0});
 	CHECK_OK(volume_survey(vol, survey));
 	return dev;
