@@ -10,6 +10,7 @@ tests_libsupport_la_SOURCES = \
 	tests/support/findings.c tests/support/findings.h \
 	tests/support/fixture.c tests/support/fixture.h \
 	tests/support/memdev.c tests/support/memdev.h \
+	tests/support/rack.c tests/support/rack.h \
 	tests/support/rng.c tests/support/rng.h \
 	tests/support/world.c tests/support/world.h
 TEST_LIBS = tests/libsupport.la libsegfs.la
@@ -19,6 +20,7 @@ tests_libsim_la_SOURCES = \
 	tests/sim/compare.c tests/sim/compare.h \
 	tests/sim/model.c tests/sim/model.h \
 	tests/sim/ops.h tests/sim/ops_history.c tests/sim/ops_inodes.c tests/sim/ops_names.c \
+	tests/sim/ops_devices.c tests/sim/ops_devices.h \
 	tests/sim/power.c tests/sim/power.h \
 	tests/sim/program.c tests/sim/program.h \
 	tests/sim/workload.c tests/sim/workload.h

@@ -137,7 +137,7 @@ static int create(struct volume *vol, const struct segment *segment)
 	describe_afresh(vol, segment, &header);
 	rc = write_both(vol, segment->slot, &header);
 	/* A label alone would make what a round has left half written look like records. */
-	if (!rc && kind != SEGMENT_PACKED)
+	if (!rc && segment->kind != SEGMENT_PACKED)
 		rc = write_label(vol, segment->slot, &header);
 	return rc ? rc : volume_add(vol, segment);
 }

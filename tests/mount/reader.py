@@ -69,10 +69,10 @@ def array(codes, raw, at, count):
 
 
 Header = layout(
-    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64sQ56x2I504x3252s4xQ",
+    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64sQ56x2I504x2208s1048sQ",
     "magic version kind flags shift checksum_id compatible incompatible uuid device_uuid serial "
     "generation slot slots device devices committed first_tid last_tid append records carried "
-    "deletion_count floor hint hint_serial hint_pointer label seed id piece deletions sum")
+    "deletion_count floor hint hint_serial hint_pointer label seed id piece deletions roster sum")
 Record = layout("Record", "4Q3I4B",
                 "object key create span offset length sum type flags codec checksum_id",
                 "deleted serial index")

@@ -6,6 +6,7 @@
  * Then the power goes, or only the process does, and check_survivor() looks at
  * what is left. CUTS counts the lives that end in a loss of power. Now and then
  * there is a small volume as well, which is cleaned as it fills; its cuts are extra.
+ * From seed 2000000 on a volume has several devices, which come and go.
  */
 #include <errno.h>
 #include <inttypes.h>
@@ -14,9 +15,11 @@
 #include <sys/stat.h>
 
 #include "tests/sim/compare.h"
+#include "tests/sim/ops_devices.h"
 #include "tests/sim/power.h"
 #include "tests/sim/program.h"
 #include "tests/sim/workload.h"
+#include "tests/support/rack.h"
 
 enum {
 	LIVES_MAX = 40,
@@ -32,14 +35,18 @@ enum place {
 	IN_CLOSE,
 	IN_PRUNE,
 	IN_REPACK,
+	IN_GROW,
+	IN_ADD,
+	IN_REMOVE,
 	IN_OTHER,
 	IN_REBUILD,
 	AT_REST,
 	PLACES
 };
 
-static const char *const place_names[PLACES] = {"open",   "sync",  "checkpoint", "close", "prune",
-                                                "repack", "other", "rebuild",    "none"};
+static const char *const place_names[PLACES] = {"open",   "sync",   "checkpoint", "close",
+                                                "prune",  "repack", "grow",       "add",
+                                                "remove", "other",  "rebuild",    "none"};
 
 struct totals {
 	uint64_t volumes, reused, rolled_over;
@@ -47,17 +54,41 @@ struct totals {
 	uint64_t losses;    /* recoveries that dropped unacknowledged work */
 	uint64_t rollbacks; /* that were cut short */
 	uint64_t places[PLACES];
+	uint64_t removals, degraded[2];
 };
 
 struct sim {
 	struct rng rng; /* for all but the workload, which a twin must repeat exactly */
 	struct store *store;
-	struct power power;
+	struct power power, others[3];
 	struct world world;
 	struct segfs_options options;
 	struct workload work;
 	struct totals *totals;
 };
+
+/* What to open the volume by. It lasts until the next call. */
+static struct segfs_device *device_of(struct sim *sim)
+{
+	if (!sim->store->next)
+		return &sim->power.device;
+	if (sim->work.list)
+		sim->work.list->close(sim->work.list);
+	sim->work.list = rack_open(sim->store, true);
+	return sim->work.list;
+}
+
+static void power_others(struct sim *sim)
+{
+	struct power *power = sim->others;
+
+	sim->work.stores = sim->store;
+	sim->store->through = &sim->power.device;
+	for (struct store *store = sim->store->next; store; store = store->next, power++) {
+		power_share(&sim->power, power, store);
+		store->through = &power->device;
+	}
+}
 
 /* Formats the store and opens it. All but the UUID follows from the seed. */
 static void begin(struct sim *sim, uint64_t seed, bool twin)
@@ -83,16 +114,20 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 	world_init(&sim->world, seed);
 	sim->world.twin = twin;
 	power_init(&sim->power, sim->store, &sim->rng);
-	CHECK_OK(segfs_mkfs(&sim->power.device, &mkfs, NULL));
+	if (sim->store->next)
+		power_others(sim);
+	CHECK_OK(segfs_mkfs(device_of(sim), &mkfs, NULL));
 	if (rng_one_in(&sim->rng, 2))
 		power_cut(&sim->power);
-	CHECK_OK(segfs_open(&sim->power.device, &sim->options, &fs, NULL));
+	CHECK_OK(segfs_open(device_of(sim), &sim->options, &fs, NULL));
 	workload_start(&sim->work, fs);
-	sim->work.model.squeezed = sim->store->size == SMALL_VOLUME;
+	sim->work.model.squeezed = sim->store->size == SMALL_VOLUME || sim->store->next;
 }
 
 static void end(struct sim *sim)
 {
+	if (sim->work.list)
+		sim->work.list->close(sim->work.list);
 	model_free(&sim->work.model);
 	power_free(&sim->power);
 }
@@ -157,11 +192,19 @@ static enum place live(struct sim *sim)
 	/* Checkpoints are rare and closing comes last, so some lives aim at them. */
 	if (target > 1)
 		arm(sim, 6);
-	while (steps-- > 0 && !sim->power.struck)
-		workload_step(work);
+	while (steps-- > 0 && !sim->power.struck) {
+		if (work->stores && rng_one_in(&sim->rng, 40))
+			workload_change_devices(work);
+		else
+			workload_step(work);
+	}
 	if (target <= 1)
 		arm(sim, 5);
-	if (target == 0 && work->tidiness && rng_one_in(&sim->rng, 2)) {
+	if (target <= 1 && work->stores && !rng_one_in(&sim->rng, 4)) {
+		arm(sim, 8);
+		for (int i = 0; i < 4 && !sim->power.struck; i++)
+			workload_change_devices(work);
+	} else if (target == 0 && work->tidiness && rng_one_in(&sim->rng, 2)) {
 		arm(sim, 7);
 		workload_repack(work);
 	} else if (target == 0) {
@@ -173,7 +216,10 @@ static enum place live(struct sim *sim)
 		if (!sim->power.struck)
 			workload_rollback(work);
 	}
-	if (sim->power.struck && sim->power.fault == FAULT_ERROR) {
+	/* What the volume does not depend on yet, or any more, may fail without harming it. */
+	if (sim->power.struck && sim->power.fault == FAULT_ERROR &&
+	    (info_of(work->fs).failed || place_of(work->operation) < IN_GROW ||
+	     place_of(work->operation) > IN_REMOVE)) {
 		check_failure_sticks(work->fs);
 		sim->totals->errors++;
 	}
@@ -190,7 +236,7 @@ static bool recover(struct sim *sim, bool risky)
 
 	if (risky)
 		arm(sim, 3);
-	result = segfs_open(&sim->power.device, &sim->options, &fs, &err);
+	result = segfs_open(device_of(sim), &sim->options, &fs, &err);
 	if (sim->power.struck) {
 		sim->work.fs = result == 0 ? fs : NULL;
 		if (result == 0)
@@ -200,6 +246,7 @@ static bool recover(struct sim *sim, bool risky)
 	if (result != 0)
 		FAIL("cannot recover: %s (%s)", err.message, strerror(-result));
 	disarm(sim);
+	sim->work.doubtful = NULL;
 	workload_resume(&sim->work, fs);
 	compare_present(fs, &sim->work.model);
 	compare_past(fs, &sim->work.model, &sim->rng);
@@ -268,6 +315,8 @@ static void check_survivor(struct sim *sim)
 	check_is_clean(sim->store, sim->options);
 	if (rng_one_in(&sim->rng, 10))
 		check_without_index(sim, tid);
+	if (sim->work.stores && !pending)
+		devices_read_degraded(&sim->work, tid, &sim->rng);
 	if (pending) {
 		model->draft = rollback;
 		model_commit(model, rollback.first_tid, SEGFS_NOW);
@@ -284,6 +333,7 @@ static void die(struct sim *sim, enum place place, bool lose_power)
 		sim->totals->deaths++;
 	}
 	disarm(sim);
+	devices_settle(&sim->work, &sim->rng);
 	check_survivor(sim);
 }
 
@@ -301,7 +351,7 @@ static void rebuild(struct sim *sim)
 			disarm(sim);
 		else
 			power_arm(&sim->power, FAULT_STOP, rng_size(&sim->rng, 6));
-		rc = segfs_check(&sim->power.device, &options, &result, NULL);
+		rc = segfs_check(device_of(sim), &options, &result, NULL);
 		power_cut(&sim->power);
 		sim->totals->cuts++;
 		sim->totals->places[IN_REBUILD]++;
@@ -321,6 +371,8 @@ static void run_volume(uint64_t seed, bool small, struct totals *totals)
 	struct segfs_info twin = {0}, info;
 
 	sim.store->segment_size = MIB;
+	if (seed >= DEVICE_SEEDS && !small)
+		devices_provide(sim.store, &sim.rng);
 	if (reused)
 		twin = run_twin(&sim, seed);
 	begin(&sim, seed, false);
@@ -339,6 +391,9 @@ static void run_volume(uint64_t seed, bool small, struct totals *totals)
 		lives -= !small || info_of(sim.work.fs).squeezed_tid;
 	}
 	totals->volumes++;
+	totals->removals += sim.work.device_changes[2];
+	totals->degraded[0] += sim.work.degraded[0];
+	totals->degraded[1] += sim.work.degraded[1];
 	totals->reused += reused;
 	totals->rolled_over += info_of(sim.work.fs).segments_used > info.segments_used + 1;
 	workload_close(&sim.work);
@@ -357,6 +412,9 @@ static void print_totals(const struct totals *totals)
 	printf("%" PRIu64 " volumes, %" PRIu64 " over an older one, %" PRIu64
 	       " that rolled over segments\n",
 	       totals->volumes, totals->reused, totals->rolled_over);
+	printf("%" PRIu64 " devices removed; without a device %" PRIu64 " opened, %" PRIu64
+	       " did not\n",
+	       totals->removals, totals->degraded[1], totals->degraded[0]);
 }
 
 int main(int argc, char **argv)
@@ -376,7 +434,10 @@ int main(int argc, char **argv)
 	program_replay_with(args);
 	if (args.count >= FULL_RUN) {
 		for (int place = 0; place < PLACES; place++)
-			CHECK(totals.places[place] > 0);
+			CHECK(totals.places[place] > 0 ||
+			      (args.seed < DEVICE_SEEDS && place >= IN_GROW && place <= IN_REMOVE));
+		CHECK(args.seed < DEVICE_SEEDS ||
+		      (totals.removals && totals.degraded[1] > totals.degraded[0]));
 		CHECK(totals.deaths && totals.errors && totals.losses);
 		/* Few rollbacks here are large enough; tests/unit/rollback.c cuts one everywhere.
 		 */

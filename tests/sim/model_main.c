@@ -1,11 +1,13 @@
 /*
  * segfs-model [SEED [STEPS]]: random operations against the model, comparing the
  * present and the past across remounts, with the smallest segments and cache.
+ * From seed 2000000 on the volume has several devices, which come and go.
  */
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "tests/sim/compare.h"
+#include "tests/sim/ops_devices.h"
 #include "tests/sim/program.h"
 #include "tests/sim/workload.h"
 #include "tests/support/atlas.h"
@@ -18,6 +20,7 @@ enum {
 static void remount(struct workload *work, struct fixture *f)
 {
 	fixture_remount(f);
+	work->list = f->list;
 	workload_resume(work, f->fs);
 	compare_present(f->fs, &work->model);
 }
@@ -45,6 +48,33 @@ static void view(struct workload *work, struct fixture *f, struct viewer *viewer
 	if (old.fs)
 		reader_close(old);
 	compare_tid(viewer->reader.fs, &work->model, work->viewed, work->viewed);
+}
+
+/* A reader keeps its devices from being removed, so it is closed for some of the changes. */
+static void change_devices(struct workload *work, struct fixture *f, struct viewer *viewer,
+                           struct rng *rng)
+{
+	if (rng_one_in(rng, 2)) {
+		reader_close(viewer->reader);
+		viewer->reader.fs = NULL;
+		work->viewed = 0;
+	}
+	workload_change_devices(work);
+	compare_present(f->fs, &work->model);
+	view(work, f, viewer, rng);
+	devices_read_degraded(work, sync_tid(f->fs), rng);
+}
+
+static void use_several_devices(struct workload *work, struct fixture *f, struct rng *rng)
+{
+	enum segfs_codec codec = (enum segfs_codec)info_of(f->fs).codec;
+
+	fixture_close(f);
+	devices_provide(f->store, rng);
+	fixture_format_rack(f, codec);
+	fixture_open(f);
+	work->stores = f->store;
+	work->list = f->list;
 }
 
 static void step(struct workload *work, struct fixture *f, struct rng *rng)
@@ -98,15 +128,20 @@ int main(int argc, char **argv)
 		program_arguments(argc, argv, "STEPS", (struct arguments){1, FULL_RUN});
 	struct workload work = {.rng = {args.seed}, .slots = SLOTS, .write_bits = 18};
 	struct rng rng = {rng_next(&work.rng)};
-	bool tight = args.seed % 2 == 0;
+	bool several = args.seed >= DEVICE_SEEDS, tight = several || args.seed % 2 == 0;
 	struct viewer viewer = {0};
 	struct fixture *f;
 
 	program_replay_with(args);
-	f = fixture_new((struct setup){.size = (tight ? 40 : 64 + args.count / 50) * MIB,
+	f = fixture_new((struct setup){.size = (several ? 48
+	                                        : tight ? 40
+	                                                : 64 + args.count / 50) *
+	                                       MIB,
 	                               .cache_size = SEGFS_CACHE_MIN,
 	                               .codec = (enum segfs_codec)(args.seed % 3)});
 	work.world = &f->world;
+	if (several)
+		use_several_devices(&work, f, &rng);
 	workload_start(&work, f->fs);
 	/* Odd seeds keep all history. Even ones prune and repack, on a device that is too small.
 	 * Of those, every other purges and switches history off. */
@@ -117,13 +152,18 @@ int main(int argc, char **argv)
 		step(&work, f, &rng);
 		if (i % 300 == 0)
 			view(&work, f, &viewer, &rng);
+		if (several && rng_one_in(&rng, 150))
+			change_devices(&work, f, &viewer, &rng);
 	}
 	reader_close(viewer.reader);
 	remount(&work, f);
 	for (int i = 0; i < 50; i++)
 		compare_past(f->fs, &work.model, &rng);
 	check_is_clean(f->store, f->options);
-	if (args.count >= FULL_RUN && tight)
+	if (args.count >= FULL_RUN && several)
+		CHECK(work.device_changes[0] && work.device_changes[1] && work.device_changes[2] &&
+		      work.degraded[1]);
+	else if (args.count >= FULL_RUN && tight)
 		CHECK(work.repacked && (work.redacting ? work.model.purge_count : viewer.reopened));
 	else if (args.count >= FULL_RUN)
 		check_coverage(&work, f);

@@ -17,6 +17,7 @@ struct pending {
 /* Counts a call, and tells whether it is the one that fails. */
 static bool strikes(struct power *power)
 {
+	power = power->supply;
 	if (power->countdown == 0 || --power->countdown > 0)
 		return false;
 	power->struck = true;
@@ -25,14 +26,14 @@ static bool strikes(struct power *power)
 
 static bool stopped(const struct power *power)
 {
-	return power->struck && power->fault != FAULT_ERROR;
+	return power->supply->struck && power->supply->fault != FAULT_ERROR;
 }
 
 static int power_read(struct segfs_device *device, void *buf, size_t len, uint64_t offset)
 {
 	struct power *power = (struct power *)device;
 
-	if (stopped(power) || (power->fault == FAULT_STOP_ANY && strikes(power)))
+	if (stopped(power) || (power->supply->fault == FAULT_STOP_ANY && strikes(power)))
 		return -EIO;
 	return power->medium->device.read(&power->medium->device, buf, len, offset);
 }
@@ -100,7 +101,23 @@ static int power_flush(struct segfs_device *device)
 			       howmany(write->offset + write->len, SECTOR) - first);
 	}
 	forget_pending(power);
+	power->durable_size = 0;
 	return 0;
+}
+
+static int power_resize(struct segfs_device *device, uint64_t size)
+{
+	struct power *power = (struct power *)device;
+	struct segfs_device *medium = &power->medium->device;
+	int result;
+
+	if (stopped(power))
+		return -EIO;
+	if (size > power->medium->store->size && !power->durable_size)
+		power->durable_size = power->medium->store->size;
+	result = medium->resize(medium, size);
+	device->size = medium->size;
+	return result;
 }
 
 /*
@@ -137,7 +154,7 @@ static void shuffle(struct power *power)
 	}
 }
 
-void power_cut(struct power *power)
+static void cut_one(struct power *power)
 {
 	size_t sectors = howmany(power->device.size, SECTOR);
 	uint8_t *durable = memcpy(check_alloc(sectors), power->durable, sectors);
@@ -159,6 +176,15 @@ void power_cut(struct power *power)
 	}
 	forget_pending(power);
 	free(durable);
+	if (power->durable_size && rng_one_in(power->rng, 2))
+		power->device.size = power->medium->store->size = power->durable_size;
+	power->durable_size = 0;
+}
+
+void power_cut(struct power *power)
+{
+	for (; power; power = power->next)
+		cut_one(power);
 }
 
 void power_arm(struct power *power, enum fault fault, uint64_t calls)
@@ -174,17 +200,30 @@ void power_init(struct power *power, struct store *store, struct rng *rng)
 		.device = {.size = store->size,
 	                   .read = power_read,
 	                   .write = power_write,
-	                   .flush = power_flush},
+	                   .flush = power_flush,
+	                   .resize = power_resize,
+	                   .name = store->name[0] ? store->name : NULL},
+		.supply = power,
 		.medium = memdev_open(store),
 		.rng = rng,
-		.durable = check_alloc(howmany(store->size, SECTOR)),
+		.durable = check_alloc(howmany(store->capacity, SECTOR)),
 	};
+}
+
+void power_share(struct power *first, struct power *power, struct store *store)
+{
+	power_init(power, store, first->rng);
+	power->supply = first;
+	power->next = first->next;
+	first->next = power;
 }
 
 void power_free(struct power *power)
 {
-	forget_pending(power);
-	free(power->pending);
-	free(power->durable);
-	memdev_close(power->medium);
+	for (; power; power = power->next) {
+		forget_pending(power);
+		free(power->pending);
+		free(power->durable);
+		memdev_close(power->medium);
+	}
 }

@@ -28,10 +28,15 @@ struct power {
 	enum fault fault;
 	uint64_t countdown; /* calls up to and including the one that fails; 0 is never */
 	bool struck;        /* the fault has happened */
+	/* Devices on one supply share the first one's fault, but each is flushed by itself. */
+	struct power *supply, *next;
+	uint64_t durable_size; /* if it has been extended since the last flush; or 0 */
 };
 
 /* Whatever the store holds counts as left over from an earlier use. */
 void power_init(struct power *power, struct store *store, struct rng *rng);
+/* Puts another device on the same supply. It is cut and freed along with the first. */
+void power_share(struct power *first, struct power *power, struct store *store);
 void power_free(struct power *power);
 
 /* Revives the device, and makes its `calls`th call from now fail; with 0, none. */

@@ -193,6 +193,11 @@ void workload_repack(struct workload *work)
 	perform(work, &(struct operation){"repack", op_repack, 0});
 }
 
+void workload_change_devices(struct workload *work)
+{
+	perform(work, &(struct operation){"devices", op_devices, 0});
+}
+
 void workload_checkpoint(struct workload *work)
 {
 	perform(work, &operations[0]);

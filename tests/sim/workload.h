@@ -15,8 +15,13 @@ struct workload {
 	unsigned tidiness; /* one in this many of the prunes and repacks drawn is done; 0 is none */
 	bool redacting;    /* it purges and switches history off, instead of rolling back */
 	uint64_t viewed;   /* a TID that a reader has pinned; or 0 */
+	struct store *stores;      /* if set, devices come and go: see rack.h */
+	struct segfs_device *list; /* of them, as the filesystem was opened */
 
-	uint64_t repacked; /* segments */
+	struct store *doubtful;     /* was being added or removed when a device failed */
+	uint64_t device_changes[3]; /* grown, added, removed */
+	uint64_t degraded[2];       /* opened without a device: in vain, and with success */
+	uint64_t repacked;          /* segments */
 	struct segfs *fs;
 	struct model model;
 	uint64_t holds[SLOTS];
@@ -38,6 +43,7 @@ void workload_close(struct workload *work);
 void workload_step(struct workload *work);
 void workload_rollback(struct workload *work);
 void workload_repack(struct workload *work);
+void workload_change_devices(struct workload *work);
 void workload_checkpoint(struct workload *work);
 bool workload_faulted(const struct workload *work);
 

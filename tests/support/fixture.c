@@ -7,6 +7,8 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "tests/support/rack.h"
+
 struct fixture *fixture_new(struct setup setup)
 {
 	struct fixture *f = check_alloc(sizeof(*f));
@@ -29,6 +31,16 @@ struct fixture *fixture_new(struct setup setup)
 	return f;
 }
 
+void fixture_format_rack(struct fixture *f, enum segfs_codec codec)
+{
+	const struct segfs_mkfs_options mkfs = {
+		.segment_size = f->store->segment_size, .codec = codec, .env = f->options.env};
+	struct segfs_device *list = rack_open(f->store, true);
+
+	CHECK_OK(segfs_mkfs(list, &mkfs, NULL));
+	list->close(list);
+}
+
 void fixture_free(struct fixture *f)
 {
 	if (f->fs)
@@ -37,11 +49,11 @@ void fixture_free(struct fixture *f)
 	free(f);
 }
 
-static struct segfs *open_or_fail(struct memdev *dev, const struct segfs_options *options)
+static struct segfs *open_or_fail(struct segfs_device *dev, const struct segfs_options *options)
 {
 	struct segfs_error err = {""};
 	struct segfs *fs = NULL;
-	int result = segfs_open(&dev->device, options, &fs, &err);
+	int result = segfs_open(dev, options, &fs, &err);
 
 	if (result != 0)
 		FAIL("cannot open: %s (%s)", err.message, strerror(-result));
@@ -50,15 +62,22 @@ static struct segfs *open_or_fail(struct memdev *dev, const struct segfs_options
 
 void fixture_open(struct fixture *f)
 {
-	f->dev = memdev_open(f->store);
-	f->fs = open_or_fail(f->dev, &f->options);
+	if (f->store->next)
+		f->list = rack_open(f->store, true);
+	else
+		f->dev = memdev_open(f->store);
+	f->fs = open_or_fail(f->list ? f->list : &f->dev->device, &f->options);
 }
 
 static int release(struct fixture *f)
 {
 	int result = segfs_close(f->fs, NULL);
 
-	memdev_close(f->dev);
+	if (f->list)
+		f->list->close(f->list);
+	else
+		memdev_close(f->dev);
+	f->list = NULL;
 	f->fs = NULL;
 	f->dev = NULL;
 	return result;
@@ -77,8 +96,12 @@ void fixture_remount(struct fixture *f)
 
 void fixture_kill(struct fixture *f)
 {
-	f->dev->write_error = EIO;
-	f->dev->flush_error = EIO;
+	struct segfs_device *list = f->list ? f->list : &f->dev->device, *dev;
+
+	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
+		((struct memdev *)dev)->write_error = EIO;
+		((struct memdev *)dev)->flush_error = EIO;
+	}
 	/* Only to free its memory. It fails or not, as it has anything left to write. */
 	(void)release(f);
 }
@@ -91,30 +114,40 @@ void fixture_crash(struct fixture *f)
 
 struct reader reader_open(struct store *store, struct segfs_options options)
 {
-	struct memdev *dev = memdev_open(store);
+	struct reader reader = {.list = store->next ? rack_open(store, false) : NULL};
 
 	options.read_only = true;
-	return (struct reader){dev, open_or_fail(dev, &options)};
+	if (!reader.list)
+		reader.dev = memdev_open(store);
+	reader.fs = open_or_fail(reader.list ? reader.list : &reader.dev->device, &options);
+	return reader;
+}
+
+static void close_unwritten(struct segfs_device *list, bool may_be_written)
+{
+	struct segfs_device *dev;
+
+	for (size_t i = 0; !may_be_written && (dev = segfs_devices_get(list, i)); i++)
+		CHECK_EQ(((struct memdev *)dev)->counts.writes, 0);
+	list->close(list);
 }
 
 void reader_close(struct reader reader)
 {
 	CHECK_OK(segfs_close(reader.fs, NULL));
-	CHECK_EQ(reader.dev->counts.writes, 0);
-	memdev_close(reader.dev);
+	close_unwritten(reader.list ? reader.list : &reader.dev->device, false);
 }
 
 struct segfs_check_result check_store(struct store *store, struct segfs_check_options options)
 {
-	struct memdev *dev = memdev_open(store);
+	struct segfs_device *dev =
+		store->next ? rack_open(store, false) : &memdev_open(store)->device;
 	struct segfs_check_result result;
 	struct segfs_error err = {""};
 
-	if (segfs_check(&dev->device, &options, &result, &err))
+	if (segfs_check(dev, &options, &result, &err))
 		FAIL("cannot check: %s", err.message);
-	if (!options.repair && !options.rebuild_index)
-		CHECK_EQ(dev->counts.writes, 0);
-	memdev_close(dev);
+	close_unwritten(dev, options.repair || options.rebuild_index);
 	return result;
 }
 

@@ -22,10 +22,13 @@ struct fixture {
 	struct segfs_options options; /* for the next fixture_open() */
 	struct memdev *dev;           /* NULL while closed */
 	struct segfs *fs;             /* likewise */
+	struct segfs_device *list;    /* if the store has others chained to it, instead of `dev` */
 };
 
 /* Formats a new store and opens it. */
 struct fixture *fixture_new(struct setup setup);
+/* Formats the stores of a fixture afresh, as one volume. It must be closed, and stays so. */
+void fixture_format_rack(struct fixture *f, enum segfs_codec codec);
 /* Closes the filesystem if it is open. */
 void fixture_free(struct fixture *f);
 
@@ -42,6 +45,7 @@ void fixture_crash(struct fixture *f);
 struct reader {
 	struct memdev *dev;
 	struct segfs *fs;
+	struct segfs_device *list; /* as in a fixture */
 };
 
 struct reader reader_open(struct store *store, struct segfs_options options);

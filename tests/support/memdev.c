@@ -22,17 +22,20 @@ struct store *store_new(uint64_t size)
 	store->bytes = mmap(NULL, size, PROT_READ | PROT_WRITE,
 	                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 	CHECK(store->bytes != MAP_FAILED);
-	store->size = size;
+	store->size = store->capacity = size;
 	CHECK_OK(pthread_mutex_init(&store->mutex, NULL));
 	return store;
 }
 
 void store_free(struct store *store)
 {
-	CHECK(!store->locks);
-	CHECK_OK(pthread_mutex_destroy(&store->mutex));
-	CHECK_OK(munmap(store->bytes, store->size));
-	free(store);
+	for (struct store *next; store; store = next) {
+		next = store->next;
+		CHECK(!store->locks);
+		CHECK_OK(pthread_mutex_destroy(&store->mutex));
+		CHECK_OK(munmap(store->bytes, store->capacity));
+		free(store);
+	}
 }
 
 uint64_t store_find(const struct store *store, const void *bytes, size_t len)
@@ -108,6 +111,19 @@ static int memdev_flush(struct segfs_device *device)
 
 	dev->counts.flushes++;
 	return -dev->flush_error;
+}
+
+static int memdev_resize(struct segfs_device *device, uint64_t size)
+{
+	struct store *store = ((struct memdev *)device)->store;
+
+	if (size > store->capacity)
+		return -ENOTSUP;
+	if (size > store->size)
+		store->size = size;
+	if (device->size != store->size)
+		device->size = store->size;
+	return 0;
 }
 
 static void lock_add(struct store *store, struct store_lock lock)
@@ -194,6 +210,8 @@ struct memdev *memdev_open(struct store *store)
 		.flush = memdev_flush,
 		.lock = memdev_lock,
 		.close = memdev_release,
+		.resize = memdev_resize,
+		.name = store->name[0] ? store->name : NULL,
 	};
 	dev->store = store;
 	return dev;

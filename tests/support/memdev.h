@@ -19,6 +19,14 @@ struct store {
 	uint64_t segment_size; /* if set, no request may cross a multiple of it */
 	pthread_mutex_t mutex; /* guards the bytes and the locks */
 	struct store_lock *locks;
+	uint64_t capacity; /* its size at first. A test may lower `size`, and a handle raise it */
+
+	/* For rack.h. */
+	struct store *next;
+	struct segfs_device *through;
+	char name[16];
+	size_t turns;
+	bool out;
 };
 
 /* All zeros. Only the pages that get written take memory. */

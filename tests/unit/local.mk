@@ -28,3 +28,4 @@ tests_segfs_unit_SOURCES += tests/unit/history.c
 tests_segfs_unit_SOURCES += tests/unit/queries.c
 tests_segfs_unit_SOURCES += tests/unit/rollback.c
 tests_segfs_unit_SOURCES += tests/unit/when.c
+tests_segfs_unit_SOURCES += tests/unit/devices.c

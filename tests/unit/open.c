@@ -15,6 +15,7 @@ static int open_error(struct store *store, uint64_t size)
 	int result;
 
 	dev->device.size = size;
+	dev->device.resize = NULL; /* or it would find the rest of the store */
 	result = segfs_open(&dev->device, &(struct segfs_options){0}, &fs, &err);
 	CHECK(result < 0);
 	check_one_line(&err);
