@@ -106,7 +106,7 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 	sim->work.tidiness = (unsigned)rng_below(&rng, 3);
 	sim->work.redacting = rng_one_in(&rng, 3);
 	/* A small volume is to fill up, and be cleaned unasked. */
-	if (sim->store->size == SMALL_VOLUME) {
+	if (sim->store->size == SMALL_VOLUME && !sim->store->next) {
 		sim->work.write_bits = 18;
 		sim->work.tidiness = 0;
 	}
@@ -371,7 +371,7 @@ static void run_volume(uint64_t seed, bool small, struct totals *totals)
 	struct segfs_info twin = {0}, info;
 
 	sim.store->segment_size = MIB;
-	if (seed >= DEVICE_SEEDS && !small)
+	if (seed >= DEVICE_SEEDS)
 		devices_provide(sim.store, &sim.rng);
 	if (reused)
 		twin = run_twin(&sim, seed);
@@ -425,7 +425,7 @@ int main(int argc, char **argv)
 	for (uint64_t seed = args.seed; totals.cuts < args.count; seed++) {
 		program_replay_with((struct arguments){seed, 1});
 		run_volume(seed, false, &totals);
-		if (seed % 64 == 3)
+		if (seed < DEVICE_SEEDS && seed % 64 == 3)
 			run_volume(seed, true, &small);
 	}
 	print_totals(&totals);
