@@ -97,23 +97,30 @@ def overwrite(fd: int, blocks: int, block: int, total: int, skewed: bool,
         write(fd, block, index * block)
 
 
-def cost(program: Path, size: int) -> None:
-    for block in (128 * KIB, 4 * KIB):
-        for percent in (50, 80):
-            for skewed in (False, True):
-                rng, blocks = random.Random(1), size * percent // 100 // block
-                with new_volume(program, size) as volume, direct(volume.mnt / "file") as fd:
-                    lay_out(fd, blocks * block)
-                    overwrite(fd, blocks, block, 2 * size, skewed, rng)
-                    before = volume.written()
-                    overwrite(fd, blocks, block, size, skewed, rng)
-                    print(f"write cost, {block // KIB} KiB writes, {percent}% full, "
-                          f"{'skewed' if skewed else 'uniform'}: "
-                          f"{(volume.written() - before) / size:.2f}")
+def write_cost(program: Path, size: int, block: int) -> None:
+    for percent in (80, 50):
+        for skewed in (True, False):
+            rng, blocks = random.Random(1), size * percent // 100 // block
+            with new_volume(program, size) as volume, direct(volume.mnt / "file") as fd:
+                lay_out(fd, blocks * block)
+                overwrite(fd, blocks, block, 2 * size, skewed, rng)
+                before = volume.written()
+                overwrite(fd, blocks, block, size, skewed, rng)
+                print(f"write cost, {block // KIB} KiB writes, {percent}% full, "
+                      f"{'skewed' if skewed else 'uniform'}: "
+                      f"{(volume.written() - before) / size:.2f}")
+
+
+def cost32k(program: Path, size: int) -> None:
+    write_cost(program, size, 32 * KIB)
+
+
+def cost4k(program: Path, size: int) -> None:
+    write_cost(program, size, 4 * KIB)
 
 
 def overwrites(program: Path, size: int) -> None:
-    block = 128 * KIB
+    block = 32 * KIB
     blocks = size * 8 // 10 // block
     with new_volume(program, size) as volume, direct(volume.mnt / "file") as fd:
         lay_out(fd, blocks * block)
@@ -178,24 +185,20 @@ def read_through(volume: Volume, cold: bool) -> float:
 
 
 def reading(program: Path, size: int) -> None:
-    def compare(title: str) -> None:
-        for cold in (True, False):
-            runs = [[read_through(each, cold) for each in (ordered, scattered)] for _ in range(7)]
-            best, found = (statistics.median(column) for column in zip(*runs))
-            print(f"read {title}, image {'not ' * cold}cached: {found * 1000:.0f} ms against "
-                  f"{best * 1000:.0f} ms in order: {found / best:.2f}x")
-
-    offsets = list(range(0, size // 2, 4 * KIB))
+    offsets = list(range(0, size // 4, 4 * KIB))
     random.Random(4).shuffle(offsets)
     with new_volume(program, 8 * size) as ordered, new_volume(program, 8 * size) as scattered:
         with direct(ordered.mnt / "file") as fd:
-            lay_out(fd, size // 2)
+            lay_out(fd, size // 4)
         with direct(scattered.mnt / "file") as fd:
             for offset in offsets:
                 write(fd, 4 * KIB, offset)
-        compare("before repack")
         scattered.run("repack", scattered.mnt)
-        compare("after repack")
+        for cold in (True, False):
+            runs = [[read_through(each, cold) for each in (ordered, scattered)] for _ in range(7)]
+            best, found = (statistics.median(column) for column in zip(*runs))
+            print(f"read after repack, image {'not ' * cold}cached: {found * 1000:.0f} ms "
+                  f"against {best * 1000:.0f} ms in order: {found / best:.2f}x")
 
 
 def latency(program: Path, size: int) -> None:
@@ -210,9 +213,9 @@ def latency(program: Path, size: int) -> None:
     idle: dict[str, list[float]] = {"read": [], "write": []}
     busy: dict[str, list[float]] = {"read": [], "write": []}
     with new_volume(program, 8 * size) as volume, direct(volume.mnt / "file") as fd:
-        lay_out(fd, 2 * size)
+        lay_out(fd, size)
         # In turns, so that other load on the machine falls on both alike.
-        while len(busy["read"]) < 3000:
+        while len(busy["read"]) < 2000:
             volume.run("sync", volume.mnt)
             with subprocess.Popen([program, "repack", "--all", volume.mnt],
                                   stdout=subprocess.DEVNULL) as repack:
@@ -229,7 +232,8 @@ def latency(program: Path, size: int) -> None:
 
 
 def main() -> None:
-    runs = {run.__name__: run for run in (cost, overwrites, files, fill, reading, latency)}
+    runs = {run.__name__: run
+            for run in (cost32k, cost4k, overwrites, files, fill, reading, latency)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("segfs", type=Path, help="the built command")
     parser.add_argument("runs", nargs="*", help=f"of {', '.join(runs)}; all by default")

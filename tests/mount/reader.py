@@ -10,11 +10,13 @@ import stat
 import struct
 
 ROOT = 0x4000000000000001
-FREE, LOG, INDEX = 1, 2, 3
+FREE, LOG, INDEX, PACKED = 1, 2, 3, 4
+RETIRED = 2  # a header's flag
 LABEL, COMMIT, PAD, MASTER, FORWARD = 1, 2, 3, 8, 9
 INODE, EXTENT, HOLE, ENTRY, XATTR, SYMLINK, SAVE, ORPHAN, LOSS = range(16, 25)
-LOST = 2  # a record's flag
+LOST, TRANSIENT, THINNED = 2, 4, 0xf8  # a record's flags
 SHARED, LOCAL = 64, 96
+GAPS, PURGES = ROOT + 5, ROOT + 6
 ONES = (1 << 64) - 1
 MOVED_MASTER, LOST_DATA, LOST_NAMES = ONES - 2, ONES - 5, ONES - 6
 
@@ -32,6 +34,10 @@ ZSTD = function("libzstd.so.1", "ZSTD_decompress", SIZE, BYTES, SIZE, BYTES, SIZ
 
 
 class Damaged(Exception):
+    pass
+
+
+class Pruned(Exception):
     pass
 
 
@@ -69,10 +75,11 @@ def array(codes, raw, at, count):
 
 
 Header = layout(
-    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64sQ56x2I504x2208s1048sQ",
+    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64s4Q2I24x2I256s248x2208s1048sQ",
     "magic version kind flags shift checksum_id compatible incompatible uuid device_uuid serial "
-    "generation slot slots device devices committed first_tid last_tid append records carried "
-    "deletion_count floor hint hint_serial hint_pointer label seed id piece deletions roster sum")
+    "generation slot slots device devices committed first_tid last_tid append records "
+    "carried_count deletion_count floor hint hint_serial hint_pointer label seed hint_round "
+    "hint_intact round round_append round_records id piece carried deletions roster sum")
 Record = layout("Record", "4Q3I4B",
                 "object key create span offset length sum type flags codec checksum_id",
                 "deleted serial index")
@@ -80,13 +87,13 @@ Commit = layout(
     "Commit", "8sQ4I9Q3I",
     "magic sum first count deletion_count start sequence previous durable tid wall next_serial "
     "next_id next_object link link_slot link_id link_piece", "record raw")
-Inode = layout("Inode", "5Q3q6I8x3Q",
+Inode = layout("Inode", "5Q3q6I4Q",
                "size data_bytes parent rdev birth atime mtime ctime atime_ns mtime_ns ctime_ns "
-               "nlink uid gid trim_from trim_to trim_tid")
+               "nlink uid gid switched trim_from trim_to trim_tid")
 Position = layout("Position", "Q2I3Q", "serial append records sequence sum tid")
 Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q156s28s",
                     "magic sequence position next_object next_serial next_id next_slot segments "
-                    "inodes master_bytes node_bytes roots chunk")
+                    "inodes pinned_bytes node_bytes roots chunk")
 Listed = layout("Listed", "5Q5I4BQ",
                 "serial first_tid last_tid live history slot id piece append records kind sealed "
                 "retired moving masters")
@@ -108,6 +115,7 @@ class Volume:
         self.seed, self.segments, self.headers = first.seed, {}, []
         for slot in range(first.slots):
             self.sight(slot)
+        self.apply_round()
 
     def header_at(self, offset):
         valid = []
@@ -132,13 +140,29 @@ class Volume:
     def sight(self, slot):
         if header := self.header_at(slot * self.size):
             self.headers.append(header)
-            if header.kind != FREE:
+            if header.kind != FREE and not header.flags & RETIRED:
                 self.segments[header.serial] = Segment(slot, header.kind, header.id, header)
             return
         raw = os.pread(self.fd, 64, (slot + 1) * self.size - 64)
         label = self.decode(raw, struct.unpack_from("<Q", raw, 8)[0], 0)
         if label and label.type == LABEL:
             self.segments[label.key] = Segment(slot, label.flags, label.span & 0xffffffff, None)
+
+    def apply_round(self):
+        newest = max(self.headers, key=lambda header: header.hint).hint_round
+        for serial, segment in list(self.segments.items()):
+            if not newest or not segment.header or segment.header.round != newest:
+                continue
+            self.segments[serial] = segment._replace(
+                header=segment.header._replace(records=segment.header.round_records))
+            if not segment.header.round_records:
+                del self.segments[serial]
+
+    def answers_to(self, serial, wanted):
+        """Whether a master that lists this logical id leads to the segment."""
+        segment = self.segments[serial]
+        carried = array("2I", segment.header.carried, 0, segment.header.carried_count)
+        return wanted == segment.id or any(first <= wanted <= last for first, last in carried)
 
     def place(self, serial, offset):
         require(serial in self.segments, "a lost segment")
@@ -162,8 +186,10 @@ class Volume:
 
     def table(self, serial, index=1):
         """The valid records from `index` on."""
-        end = index
-        while index < min(end + 16384, (self.size - 8192) // 64):
+        end, segment, limit = index, self.segments.get(serial), (self.size - 8192) // 64
+        if segment and segment.kind == PACKED and segment.header:
+            limit = segment.header.records
+        while index < min(end + 16384, limit):
             if record := self.record(serial, index):
                 end = index + 1
                 yield record
@@ -232,6 +258,9 @@ class Volume:
     def logs(self):
         return [serial for serial, segment in self.segments.items() if segment.kind == LOG]
 
+    def packed(self):
+        return [serial for serial, segment in self.segments.items() if segment.kind == PACKED]
+
     def blob(self, pointer):
         serial, _, offset, length, checksum = struct.unpack_from("<Q3IQ", pointer)
         raw = self.read(serial, offset, length)
@@ -287,10 +316,11 @@ class Volume:
 
     def from_tables(self):
         """Needs neither commits nor an index, but a clean unmount."""
-        return [record for serial in self.logs() for record in self.table(serial)
+        return [record for serial in self.logs() + self.packed() for record in self.table(serial)
                 if record.type >= MASTER]
 
     def from_commits(self):
+        """Needs a volume that has never been repacked."""
         return self.replay([], BEGINNING)
 
     def from_checkpoint(self):
@@ -303,8 +333,14 @@ class View:
 
     def __init__(self, volume, records, at=ONES):
         self.volume, self.visible = volume, collections.defaultdict(list)
+        live = [record for record in records if not record.deleted and record.type >= SHARED]
+        if any(r.object == GAPS and r.key <= at <= min(r.span, r.create - 1) for r in live):
+            raise Pruned(at)
+        purged = {r.key for r in live if r.object == PURGES and at < r.span}
         for record in sorted(records, key=lambda record: record.create):
-            if record.create <= at and (not record.deleted or at < record.deleted):
+            omitted = (record.object in purged or record.type == ENTRY and record.span in purged
+                       or record.flags & TRANSIENT and at != ONES)
+            if record.create <= at and (not record.deleted or at < record.deleted) and not omitted:
                 self.visible[record.object].append(record)
 
     def all(self, ino, *types):

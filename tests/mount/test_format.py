@@ -222,6 +222,38 @@ class Format(Case):
         with self.fails_with(errno.EIO):
             (self.mnt / "noise").read_bytes()
 
+    def test_a_pruned_purged_and_repacked_volume(self):
+        before = self.build("none")
+        self.mount()
+        self.segfs("nohistory", self.mnt / "dir/many")
+        self.segfs("config", self.mnt, "retention.all=2h", "retention.strict=yes")
+        self.patch(self.mnt / "text", 4096, noise(100 * KIB))
+        kept = int(self.segfs("snapshot", "create", self.mnt, "kept"), 16)
+        (self.mnt / "dir/many/1").write_bytes(b"no history")
+        (self.mnt / "noise").unlink()
+        self.segfs("prune", "--all", self.mnt)
+        self.segfs("purge", "--yes", self.mnt / "noise")
+        self.segfs("repack", "--all", self.mnt)
+        (self.mnt / "dir/many/2").unlink()
+        self.umount()
+        self.assertIn("dir/many/1", self.agree("from_tables", "from_checkpoint"))
+        past = self.agree("from_tables", "from_checkpoint", at=kept)
+        self.assertEqual(past.keys() & {"text", "noise", "dir/many"}, {"text"})
+        volume = self.volume()
+        records = volume.from_tables()
+        self.assertRaises(reader.Pruned, reader.View, volume, records, before)
+        settings = reader.View(volume, records).all(reader.ROOT + 3, reader.LOCAL)
+        self.assertEqual({r.key: r.span for r in settings},
+                         {1: 0, 3: 7200, 4: 48, 5: 60, 6: 1, 10: 0})
+        self.assertTrue([r for r in records if r.flags & reader.THINNED and r.codec])
+        self.assertTrue([r for r in records if r.deleted == r.create])
+        packed = [r for r in records if r.serial in volume.packed()]
+        self.assertGreater(len(packed), 500)
+        for r in packed:
+            self.assertTrue(volume.answers_to(r.serial, r.object >> 39), r)
+        hint = max(volume.headers, key=lambda header: header.hint)
+        self.assertTrue(hint.hint_round and hint.hint_intact)
+
     def test_shuffled_segments_and_a_lost_header(self):
         self.build()
         expected = self.agree()

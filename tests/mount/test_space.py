@@ -1,4 +1,4 @@
-"""Retention, repacking, full disks, purge and nohistory. tests/bench/space.py has the full sizes."""
+"""Retention, repacking, full disks, purge and nohistory. The full sizes are in tests/bench."""
 import contextlib
 import errno
 import os
@@ -66,13 +66,13 @@ class Space(HistoryCase):
                 written[self.mnt / f"fill{seed}"] = noise(size, seed)
         return written
 
-    def on_terminal(self, *args, **options):
+    def on_terminal(self, *args):
         """Returns the process, and the other end of its terminal."""
         ours, theirs = pty.openpty()
         self.addCleanup(os.close, ours)
         self.env["TERM"] = "xterm"
         process = self.start(self.program, *args, stdin=theirs, stderr=theirs,
-                             stdout=subprocess.PIPE, **options)
+                             stdout=subprocess.PIPE)
         os.close(theirs)
         return process, ours
 
@@ -82,16 +82,19 @@ class Space(HistoryCase):
             seen += os.read(terminal, 1000)
         return seen
 
-    def interrupt(self, *args):
-        """Sends Ctrl-C to a command as soon as its work has begun."""
-        def catches_it():
+    def await_work(self, process):
+        """A command starts to catch Ctrl-C as its work begins."""
+        def caught():
             status = Path(f"/proc/{process.pid}/status").read_text()
-            return int(status.split("SigCgt:")[1].split()[0], 16) >> signal.SIGINT - 1 & 1
+            return int(status.split("SigCgt:")[1].split()[0], 16)
 
+        while not caught() >> signal.SIGTERM - 1 & 1:
+            self.assertIsNone(process.poll())
+
+    def interrupt(self, *args):
         process = self.start(self.program, *args, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
                              preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
-        while not catches_it():
-            pass
+        self.await_work(process)
         process.send_signal(signal.SIGINT)
         error = process.communicate(timeout=TIMEOUT)[1]
         return process.returncode, error
@@ -296,11 +299,32 @@ class Repack(Space):
         self.assertTrue(self.json("repack", "--compress", "zstd", self.image)["finished"])
         self.assertEqual({tid: self.digest(tid, self.image) for tid in digests}, digests)
 
+    def test_progress_on_a_terminal(self):
+        self.file.write_bytes(TEXT * 20)
+        self.umount()
+        process, terminal = self.on_terminal("repack", "--compress", "zstd", self.image)
+        self.await_work(process)
+        # What is over within a third of a second shows none.
+        process.send_signal(signal.SIGSTOP)
+        time.sleep(0.5)
+        process.send_signal(signal.SIGCONT)
+        self.assertRegex(self.read_until(terminal, b"\x1b[K"), rb"\r\w+: [\d.]+")
+        self.assertIn("Repacked", process.communicate(timeout=TIMEOUT)[0])
+
     def test_it_leaves_what_a_noindex_mount_may_read(self):
         self.versions(4)
         self.segfs("mount", "-o", "noindex", self.image, self.past)
         self.assertGreater(self.json("repack", "--all", self.mnt)["segments_skipped"], 0)
         self.assert_bytes((self.past / "file").read_bytes(), noise(MIB, 3))
+
+    @needs_root
+    def test_freed_segments_of_a_device_are_discarded(self):
+        self.versions(12)
+        self.umount()
+        device, blocks = self.loop_device(self.image), self.image.stat().st_blocks
+        self.segfs("prune", "--all", device)
+        self.segfs("repack", device)
+        self.assertLess(self.image.stat().st_blocks * 512, blocks * 512 - 8 * MIB)
 
     def test_an_idle_mount_does_nothing(self):
         def work():
@@ -538,7 +562,8 @@ class Purge(Space):
         for text in ("one", "two"):
             unrelated.write_text(text)
         self.umount()
-        self.assertEqual(self.json("purge", "-y", "--volume", self.image, "dir/sub/key")["files"], 2)
+        report = self.json("purge", "-y", "--volume", self.image, "dir/sub/key")
+        self.assertEqual(report["files"], 2)
         self.assert_erased()
         self.mount()
         self.assertEqual(self.texts(unrelated), ["one", "two"])
