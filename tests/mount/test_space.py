@@ -122,7 +122,9 @@ class Config(Space):
         self.assertEqual(self.segfs("config", self.mnt, "\ufeffretention.all = forever\r",
                                     ' retention.strict="on"\u00a0'), wanted)
         (self.dir / "wide").write_text(wanted, encoding="utf-16")
-        self.refused("config", "--file", "wide", self.mnt, says="UTF-16")
+        self.segfs(*reset)
+        self.assertEqual(self.segfs("config", "--file", "wide", self.mnt), wanted)
+        self.refused("config", "--file", self.image, self.mnt, says="too large")
 
     def test_one_bad_setting_changes_none(self):
         before = self.json("config", self.mnt)

@@ -1,6 +1,7 @@
 #include "tools/cmd/commands.h"
 #include "tools/target.h"
 
+#include <iconv.h>
 #include <limits.h>
 
 #define FILE_BYTES_MAX 65536
@@ -9,6 +10,27 @@ struct settings {
 	struct request request;
 	bool json;
 };
+
+/* Converts UTF-16 with a byte-order mark, as PowerShell writes, if it fits. Gives the length. */
+static size_t narrow(char text[FILE_BYTES_MAX + 1], size_t len)
+{
+	char narrowed[FILE_BYTES_MAX], *in = text, *out = narrowed;
+	size_t left = len, room = sizeof(narrowed);
+	iconv_t converter;
+
+	if (memcmp(text, "\xff\xfe", 2) != 0 && memcmp(text, "\xfe\xff", 2) != 0)
+		return len;
+	converter = iconv_open("UTF-8", "UTF-16");
+	if ((intptr_t)converter == -1)
+		return len;
+	if (iconv(converter, &in, &left, &out, &room) != (size_t)-1) {
+		len = sizeof(narrowed) - room;
+		memcpy(text, narrowed, len);
+		text[len] = '\0';
+	}
+	iconv_close(converter);
+	return len;
+}
 
 /* Gives a string for the caller to free; or reports. */
 static char *read_text(const char *path)
@@ -20,8 +42,10 @@ static char *read_text(const char *path)
 
 	if (!rc && len > FILE_BYTES_MAX)
 		rc = cli_fail(-EFBIG, path, "too large for a file of settings");
+	if (!rc)
+		len = narrow(text, len);
 	if (!rc && strlen(text) != len)
-		rc = cli_fail(-EILSEQ, path, "UTF-16, or not text; save it as UTF-8");
+		rc = cli_fail(-EILSEQ, path, "not text; save it as UTF-8");
 	if (file && file != stdin)
 		fclose(file);
 	if (rc)
