@@ -39,6 +39,11 @@ int control_open(const char *dir, struct control_status *status)
 		return rc;
 	}
 	status->info.label[SEGFS_LABEL_MAX] = '\0';
+	status->volume_path[PATH_MAX - 1] = '\0';
+	if (status->device_count > SEGFS_DEVICES_MAX)
+		status->device_count = SEGFS_DEVICES_MAX;
+	for (size_t i = 0; i < status->device_count; i++)
+		status->devices[i].name[SEGFS_DEVICE_NAME_MAX] = '\0';
 	return fd;
 }
 
@@ -151,19 +156,6 @@ int control_request(int fd, const struct service *service, const struct request 
 	snprintf(err->message, sizeof(err->message), "%.*s", (int)sizeof(err->message) - 1,
 	         reply.error.message);
 	return reply.result;
-}
-
-int volume_identify(const char *path, struct volume_id *id)
-{
-	struct stat st;
-
-	if (stat(path, &st))
-		return last_error();
-	if (S_ISBLK(st.st_mode))
-		*id = (struct volume_id){.dev = st.st_rdev};
-	else
-		*id = (struct volume_id){.dev = st.st_dev, .ino = st.st_ino};
-	return 0;
 }
 
 uint64_t control_pid_namespace(void)

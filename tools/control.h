@@ -11,14 +11,12 @@
 
 #include <sys/ioctl.h>
 
-/* Tells volumes apart, whatever path leads to them. */
-struct volume_id {
-	uint64_t dev, ino;
-};
-
 struct control_status {
 	struct segfs_info info; /* its tid is the newest that the mount shows */
 	struct volume_id volume;
+	char volume_path[PATH_MAX]; /* the mount table has only what it was at first */
+	uint64_t device_count;
+	struct segfs_device_info devices[SEGFS_DEVICES_MAX];
 	uint64_t pid_namespace; /* the one in which `pid` names the daemon; 0 if unknown */
 	int32_t pid;
 	uint32_t writer; /* nonzero if the daemon has the volume open for writing */
@@ -72,13 +70,6 @@ int control_request(int fd, const struct service *service, const struct request 
 
 /* For the daemon. False if the reply is too full. */
 bool control_add_row(struct control_reply *reply, const struct row *row);
-
-int volume_identify(const char *path, struct volume_id *id);
-
-static inline bool volume_id_equal(const struct volume_id *a, const struct volume_id *b)
-{
-	return a->dev == b->dev && a->ino == b->ino;
-}
 
 /* This process's value for control_status.pid_namespace. */
 uint64_t control_pid_namespace(void);

@@ -4,14 +4,17 @@ EXTRA_DIST += tools/quickstart
 
 tools_segfs_SOURCES = \
 	tools/call.h \
+	tools/blanks.c tools/blanks.h \
 	tools/check.c tools/check.h \
 	tools/cli.c tools/cli.h \
 	tools/codec.c tools/codec.h \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
+	tools/holdings.c tools/holdings.h \
 	tools/locate.c tools/locate.h \
 	tools/main.c \
 	tools/mounts.c tools/mounts.h \
+	tools/paths.c tools/paths.h \
 	tools/progress.c tools/progress.h \
 	tools/report.c tools/report.h \
 	tools/request.c tools/request.h \
@@ -43,6 +46,7 @@ tools_segfs_SOURCES = \
 	tools/cmd/sync.c \
 	tools/cmd/umount.c \
 	tools/cmd/undo.c \
+	tools/cmd/volume.c \
 	tools/fuse/adapter.c tools/fuse/adapter.h \
 	tools/fuse/caller.c \
 	tools/fuse/daemon.c tools/fuse/daemon.h \

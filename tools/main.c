@@ -8,25 +8,10 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,
-	&command_mount,
-	&command_umount,
-	&command_sync,
-	&command_info,
-	&command_history,
-	&command_undo,
-	&command_diff,
-	&command_rollback,
-	&command_snapshot,
-	&command_config,
-	&command_nohistory,
-	&command_prune,
-	&command_purge,
-	&command_repack,
-	&command_digest,
-	&command_fsck,
-	&command_scrub,
-	NULL,
+	&command_mkfs,    &command_mount,     &command_umount, &command_sync,     &command_info,
+	&command_history, &command_undo,      &command_diff,   &command_rollback, &command_snapshot,
+	&command_config,  &command_nohistory, &command_prune,  &command_purge,    &command_repack,
+	&command_volume,  &command_digest,    &command_fsck,   &command_scrub,    NULL,
 };
 
 static int print_help(void)
@@ -35,7 +20,8 @@ static int print_help(void)
 	     "A log-structured filesystem that keeps every save.\n\nCommands:");
 	for (const struct command *const *each = commands; *each; each++)
 		printf("  %-9s %s\n", (*each)->name, (*each)->summary);
-	puts("\nVOLUME is an image file or a block device. FS is a mount point or a VOLUME.\n"
+	puts("\nVOLUME is an image file or a block device, or several joined by commas.\n"
+	     "FS is a mount point or a VOLUME.\n"
 	     "See 'segfs COMMAND --help' and segfs(8); 'segfs --version' prints the version.\n\n"
 	     "Example:\n  segfs mkfs --size 2G disk.img && segfs mount disk.img mnt");
 	return EXIT_SUCCESS;

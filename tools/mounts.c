@@ -2,6 +2,7 @@
 
 #include "snapshot/path.h"
 #include "tools/cli.h"
+#include "tools/volume.h"
 
 #include <fcntl.h>
 #include <mntent.h>
@@ -147,6 +148,16 @@ static void examine(const struct mount_entry *entry, const struct volume_id *id,
 	found->writer |= writer;
 }
 
+static void ask_writer(const struct mount_entry *entry, const struct volume_id *id,
+                       struct mounts_of_volume *found)
+{
+	struct mounts_of_volume answer = {.fd = -1};
+
+	examine(entry, id, &answer);
+	if (answer.fd >= 0)
+		*found = answer;
+}
+
 void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 {
 	struct volume_id id, other;
@@ -163,6 +174,15 @@ void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 	while (found->fd < 0 && next_entry(table, &each, &ours)) {
 		if (ours && !volume_identify(each.volume, &other) && volume_id_equal(&id, &other))
 			examine(&each, &id, found);
+	}
+	/* The table may list only devices that have since been removed, or not one that was added.
+	 */
+	if (!found->writer && !volume_await_writer(path, 0)) {
+		rewind(table);
+		while (found->fd < 0 && next_entry(table, &each, &ours)) {
+			if (ours && !each.read_only)
+				ask_writer(&each, &id, found);
+		}
 	}
 	endmntent(table);
 }

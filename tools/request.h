@@ -9,6 +9,7 @@
 
 #include "snapshot/access.h"
 #include "snapshot/when.h"
+#include "tools/holdings.h"
 #include "tools/settings.h"
 
 #include <limits.h>
@@ -34,6 +35,10 @@ enum verb {
 	VERB_NO_HISTORY, /* text, REQUEST_OFF */
 	VERB_PURGE,      /* text */
 	VERB_PURGE_PLAN, /* text; also a row with a path for each former name */
+	/* These give no rows. text: the absolute path of `device` */
+	VERB_GROW, /* size; text may be empty if there is one device */
+	VERB_ADD_DEVICE,
+	VERB_REMOVE_DEVICE,
 	VERBS,
 };
 
@@ -56,6 +61,8 @@ struct request {
 	uint64_t flags, codec;
 	uint64_t time_limit; /* in nanoseconds; or 0 */
 	struct setting_changes settings;
+	uint64_t size;
+	struct device_id device;
 	struct when when[2];
 	char text[PATH_MAX];
 };
@@ -77,6 +84,7 @@ struct service {
 	bool past_hidden; /* from all but administrators */
 	/* NULL for an administrator: root, the mount's owner, or whoever opened the volume. */
 	const struct viewer *viewer;
+	struct holdings *holdings; /* if it is writable */
 
 	void *context;
 	row_taker *emit;

@@ -18,7 +18,7 @@ static int attach(struct target *target, const struct mount_entry *entry)
 	if (fd < 0)
 		return cli_fail(fd, entry->dir, control_strerror(fd));
 	target->mount_fd = fd;
-	memcpy(target->volume_path, entry->volume, sizeof(target->volume_path));
+	memcpy(target->volume_path, target->status.volume_path, sizeof(target->volume_path));
 	memcpy(target->dir, entry->dir, sizeof(target->dir));
 	return 0;
 }
@@ -44,24 +44,41 @@ static int open_volume(struct target *target, bool write)
 	if (mounts.fd >= 0) {
 		target->mount_fd = mounts.fd;
 		target->status = mounts.status;
+		/* It may have been named by only some of its devices. */
+		if (mounts.status.volume.count > 1)
+			memcpy(target->volume_path, mounts.status.volume_path, PATH_MAX);
 		memcpy(target->dir, mounts.dir, sizeof(target->dir));
 		return 0;
 	}
 	options.wait_ms = mounts.writer ? 0 : VOLUME_WAIT_MS;
 	rc = volume_open(&target->volume, target->name, &options);
-	if (!rc)
-		segfs_info(target->volume.fs, &target->status.info);
-	return rc;
+	if (rc)
+		return rc;
+	segfs_info(target->volume.fs, &target->status.info);
+	target->status.device_count = segfs_devices(target->volume.fs, target->status.devices);
+	return 0;
+}
+
+/* 1 for a directory, and 0 for what can only be a VOLUME. */
+static int classify(const char *name)
+{
+	struct stat st;
+
+	if (!stat(name, &st))
+		return S_ISDIR(st.st_mode);
+	if ((errno == ENOENT || errno == ENOTDIR || errno == ENAMETOOLONG) && strchr(name, ','))
+		return 0;
+	return cli_fail(last_error(), name, control_strerror(last_error()));
 }
 
 static int open_either(struct target *target, const char *name, bool write)
 {
-	struct stat st;
+	int rc = classify(name);
 
 	*target = (struct target){.name = name, .mount_fd = -1};
-	if (stat(name, &st))
-		return cli_fail(last_error(), name, control_strerror(last_error()));
-	return S_ISDIR(st.st_mode) ? open_mount(target) : open_volume(target, write);
+	if (rc < 0)
+		return rc;
+	return rc ? open_mount(target) : open_volume(target, write);
 }
 
 int target_open(struct target *target, const char *name)
@@ -121,18 +138,22 @@ static bool show_progress(void *context, const char *stage, uint64_t done, uint6
 int target_request(struct target *target, const struct request *request, row_taker *take,
                    void *context)
 {
+	struct holdings holdings;
 	struct receiver receiver = {take, context, clock_now()};
 	const struct service service = {
 		.fs = target->volume.fs,
 		.at = SEGFS_NOW,
 		.writable = request_writes(request),
+		.holdings = &holdings,
 		.context = &receiver,
 		.emit = receive,
 		.progress = show_progress,
 	};
 	struct segfs_error err = {0};
-	int rc;
+	int rc = target->mount_fd < 0 ? holdings_init(&holdings, target->volume.dev) : 0;
 
+	if (rc)
+		return cli_fail(rc, target->name, NULL);
 	progress_begin();
 	rc = target->mount_fd >= 0 ? control_request(target->mount_fd, &service, request, &err)
 	                           : request_run(&service, request, &err);
@@ -148,20 +169,6 @@ int target_finish(struct target *target, int rc)
 	return volume_close(&target->volume) || rc ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
-/* A writer that was killed may have left its last commit in the host's cache. */
-static int flush_volume(const char *path)
-{
-	int fd = open(path, O_RDONLY | O_CLOEXEC);
-	int rc;
-
-	if (fd < 0)
-		return last_error();
-	/* A host filesystem that cannot be written has no fsync. */
-	rc = fdatasync(fd) && errno != EINVAL && errno != EROFS ? last_error() : 0;
-	close(fd);
-	return rc;
-}
-
 int target_sync(struct target *target, uint64_t *tid)
 {
 	int rc;
@@ -173,7 +180,7 @@ int target_sync(struct target *target, uint64_t *tid)
 		return cli_fail(-EBUSY, target->name,
 		                "its writer's mount is out of reach; run this on the mount point");
 	else
-		rc = flush_volume(target->volume_path);
+		rc = volume_flush_cache(target->volume_path);
 	if (rc)
 		cli_error("%s: cannot make the latest changes durable: %s", target->name,
 		          control_strerror(rc));
@@ -217,12 +224,11 @@ static int open_mounted_volume(struct target *target)
 int target_find_volume(const char *name, char path[PATH_MAX])
 {
 	struct target target = {.name = name, .mount_fd = -1};
-	struct stat st;
-	int rc;
+	int rc = classify(name);
 
-	if (stat(name, &st))
-		return cli_fail(last_error(), name, control_strerror(last_error()));
-	if (!S_ISDIR(st.st_mode)) {
+	if (rc < 0)
+		return rc;
+	if (!rc) {
 		snprintf(path, PATH_MAX, "%s", name);
 		return 0;
 	}

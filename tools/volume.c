@@ -1,6 +1,7 @@
 #include "tools/volume.h"
 
 #include "tools/cli.h"
+#include "tools/paths.h"
 #include "tools/signature.h"
 
 #include <fcntl.h>
@@ -42,29 +43,108 @@ static int check_foreign(const char *path, struct segfs_device *dev, bool write)
 	return -EMEDIUMTYPE;
 }
 
-int volume_open_device(const char *path, bool write, struct segfs_device **dev)
+static bool is_listed(struct segfs_device *list, const char *path)
+{
+	struct device_id id, other;
+	struct segfs_device *dev;
+
+	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
+		if (!device_identify(path, &id) && !device_identify(dev->name, &other) &&
+		    device_id_equal(id, other))
+			return true;
+	}
+	return false;
+}
+
+int volume_extend_list(struct segfs_device *list, const char *path, bool write,
+                       struct segfs_device **dev)
 {
 	struct segfs_error err = {0};
-	int rc = segfs_device_open(path, write ? SEGFS_DEVICE_WRITE : 0, dev, &err);
+	char canonical[PATH_MAX];
+	int rc;
+
+	if (is_listed(list, path))
+		return cli_fail(-EINVAL, path, "named twice");
+	/* A daemon leaves its directory, and still tells others where its devices are. */
+	rc = segfs_device_open(realpath(path, canonical) ? canonical : path,
+	                       write ? SEGFS_DEVICE_WRITE : 0, dev, &err);
+	if (!rc && (rc = segfs_devices_put(list, *dev)))
+		(*dev)->close(*dev);
+	return rc ? cli_fail(rc, path, err.message) : 0;
+}
+
+int volume_open_device(const char *volume, bool write, struct segfs_device **list)
+{
+	struct paths paths;
+	int rc = paths_split(volume, &paths);
 
 	if (rc)
-		return cli_fail(rc, path, err.message);
-	rc = check_foreign(path, *dev, write);
+		return cli_fail(rc, volume, paths_strerror(rc));
+	rc = segfs_devices_new(list);
 	if (rc)
-		(*dev)->close(*dev);
+		return cli_fail(rc, volume, NULL);
+	for (size_t i = 0; !rc && i < paths.count; i++) {
+		struct segfs_device *dev;
+
+		rc = volume_extend_list(*list, paths.at[i], write, &dev);
+		if (!rc)
+			rc = check_foreign(paths.at[i], dev, write);
+	}
+	if (rc)
+		(*list)->close(*list);
 	return rc;
 }
 
-void volume_drop_cache(const char *path)
+bool volume_await_writer(const char *volume, unsigned wait_ms)
+{
+	struct paths paths;
+	int rc = paths_split(volume, &paths);
+
+	for (size_t i = 0; !rc && i < paths.count; i++) {
+		struct segfs_device *dev;
+
+		if (segfs_device_open(paths.at[i], 0, &dev, NULL))
+			continue;
+		rc = segfs_device_await_writer(dev, wait_ms);
+		dev->close(dev);
+	}
+	return rc != -EBUSY;
+}
+
+/* Only clean pages are dropped. */
+static int flush_device(const char *path, bool drop)
 {
 	int fd = open(path, O_RDONLY | O_CLOEXEC);
+	int rc;
 
 	if (fd < 0)
-		return;
-	/* Only clean pages are dropped. */
-	(void)fdatasync(fd);
-	(void)posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+		return last_error();
+	/* A host filesystem that cannot be written has no fsync. */
+	rc = fdatasync(fd) && errno != EINVAL && errno != EROFS ? last_error() : 0;
+	if (drop)
+		(void)posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
 	close(fd);
+	return rc;
+}
+
+int volume_flush_cache(const char *volume)
+{
+	struct paths paths;
+	int rc = paths_split(volume, &paths);
+
+	for (size_t i = 0; !rc && i < paths.count; i++)
+		rc = flush_device(paths.at[i], false);
+	return rc;
+}
+
+void volume_drop_cache(const char *volume)
+{
+	struct paths paths;
+
+	if (paths_split(volume, &paths))
+		return;
+	for (size_t i = 0; i < paths.count; i++)
+		(void)flush_device(paths.at[i], true);
 }
 
 static int open_filesystem(struct volume *volume, struct segfs_options options)

@@ -17,11 +17,21 @@ struct volume {
 	bool beside_writer; /* a reader that sees only what another process had committed */
 };
 
-/* Opens only the storage, refusing it if another filesystem has taken it over. */
-int volume_open_device(const char *path, bool write, struct segfs_device **dev);
+/* Opens only the storage, as a list, refusing any that another filesystem has taken over. */
+int volume_open_device(const char *volume, bool write, struct segfs_device **list);
 
+/* Opens one more device, whatever it holds, and puts it in the list. */
+int volume_extend_list(struct segfs_device *list, const char *path, bool write,
+                       struct segfs_device **dev);
+
+/* These three print nothing. */
+
+/* segfs_device_await_writer() on the devices that can be opened. False if a writer remains. */
+bool volume_await_writer(const char *volume, unsigned wait_ms);
+/* A writer that was killed may have left its last commit in the host's cache. */
+int volume_flush_cache(const char *volume);
 /* Advises the host to forget what it has cached of the volume, so that reads reach the medium. */
-void volume_drop_cache(const char *path);
+void volume_drop_cache(const char *volume);
 
 /* On failure the volume is left closed. */
 int volume_open(struct volume *volume, const char *path, const struct segfs_options *options);

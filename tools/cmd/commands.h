@@ -22,5 +22,6 @@ extern const struct command command_snapshot;
 extern const struct command command_sync;
 extern const struct command command_umount;
 extern const struct command command_undo;
+extern const struct command command_volume;
 
 #endif

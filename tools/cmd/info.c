@@ -61,20 +61,39 @@ static int each_segment(struct target *target,
 
 struct map {
 	uint64_t next, segment_size;
+	const struct control_status *status;
+	size_t device; /* the one being drawn */
 };
 
 static void draw_cell(struct map *map, int symbol)
 {
 	if (map->next % MAP_WIDTH == 0)
-		printf("\n%8" PRIu64 "  ", map->next);
+		printf("\n%8" PRIu64 "  ",
+		       map->next - map->status->devices[map->device].first_slot);
 	putchar(symbol);
 	map->next++;
 }
 
 static void draw_free_until(struct map *map, uint64_t slot)
 {
-	while (map->next < slot)
-		draw_cell(map, '.');
+	const struct control_status *status = map->status;
+
+	for (; map->device < status->device_count; map->device++) {
+		const struct segfs_device_info *device = &status->devices[map->device];
+		uint64_t end = device->first_slot + device->segments;
+
+		if (map->next <= device->first_slot) {
+			map->next = device->first_slot;
+			if (status->device_count > 1)
+				printf("%s\ndevice %" PRIu32, map->device ? "\n" : "",
+				       device->index);
+		}
+		while (map->next < slot && map->next < end)
+			draw_cell(map, '.');
+		/* The last one may have grown meanwhile. */
+		if (slot < end || map->device + 1 == status->device_count)
+			return;
+	}
 }
 
 static int draw_segment(void *context, const struct segfs_segment_info *segment)
@@ -98,12 +117,13 @@ static int draw_segment(void *context, const struct segfs_segment_info *segment)
 
 static int draw_map(struct target *target)
 {
-	struct map map = {.segment_size = target->status.info.segment_size};
+	struct map map = {.segment_size = target->status.info.segment_size,
+	                  .status = &target->status};
 	int rc = each_segment(target, draw_segment, &map);
 
 	if (rc)
 		return rc;
-	draw_free_until(&map, target->status.info.segments);
+	draw_free_until(&map, UINT64_MAX);
 	puts("\n\n. free   0-9 tenths live   A-J the same, packed   h mostly history\n"
 	     "i index   o open   r retired: free once no reader needs it");
 	return 0;
@@ -125,6 +145,24 @@ static void print_bytes(const char *title, uint64_t bytes)
 	printf("%-13s%s\n", title, size_format(bytes).text);
 }
 
+static void print_devices(const struct control_status *status)
+{
+	for (size_t i = 0; i < status->device_count; i++) {
+		const struct segfs_device_info *device = &status->devices[i];
+
+		printf("device %-6" PRIu32, device->index);
+		cli_print_escaped(stdout, device->name);
+		printf(": %s of %s in use%s%s\n",
+		       size_format(device->segments_used * status->info.segment_size).text,
+		       size_format(device->segments * status->info.segment_size).text,
+		       device->missing ? ", MISSING" : "",
+		       device->leaving ? ", being emptied" : "");
+	}
+	if (status->info.end_missing)
+		printf("%-13sthe log ends on a missing device; there may be later changes\n",
+		       "degraded");
+}
+
 static int print_text(struct target *target, bool segments)
 {
 	const struct segfs_info *info = &target->status.info;
@@ -143,6 +181,7 @@ static int print_text(struct target *target, bool segments)
 	print_tid("first tid", info->first_tid);
 	printf("%-13s%" PRIu64 " of %" PRIu64 " in use, %s each\n", "segments", info->segments_used,
 	       info->segments, size_format(info->segment_size).text);
+	print_devices(&target->status);
 	printf("%-13s%" PRIu64 "\n", "inodes", info->inodes);
 	print_bytes("total", info->total_bytes);
 	print_bytes("live", info->live_bytes);
@@ -185,6 +224,33 @@ static int append_segment(void *list, const struct segfs_segment_info *segment)
 	return failed ? cli_fail(-ENOMEM, "cannot write JSON", NULL) : 0;
 }
 
+static json_t *devices_json(const struct control_status *status)
+{
+	json_t *list = json_array();
+	int failed = 0;
+
+	for (size_t i = 0; i < status->device_count; i++) {
+		const struct segfs_device_info *device = &status->devices[i];
+		json_t *item = json_object();
+
+		failed |= set_number(item, "index", device->index);
+		failed |= json_object_set_new(item, "name", cli_json_bytes(device->name));
+		failed |= json_object_set_new(item, "uuid",
+		                              json_string(format_uuid(device->uuid).text));
+		failed |= set_number(item, "first_slot", device->first_slot);
+		failed |= set_number(item, "total_bytes",
+		                     device->segments * status->info.segment_size);
+		failed |= set_number(item, "used_bytes",
+		                     device->segments_used * status->info.segment_size);
+		failed |= json_object_set_new(item, "missing", json_boolean(device->missing));
+		failed |= json_object_set_new(item, "leaving", json_boolean(device->leaving));
+		failed |= json_array_append_new(list, item);
+	}
+	if (failed)
+		json_decref(list);
+	return failed ? NULL : list;
+}
+
 static int fill_json(json_t *out, const struct target *target)
 {
 	const struct segfs_info *info = &target->status.info;
@@ -203,6 +269,8 @@ static int fill_json(json_t *out, const struct target *target)
 	failed |= set_number(out, "segment_size", info->segment_size);
 	failed |= set_number(out, "segments_total", info->segments);
 	failed |= set_number(out, "segments_used", info->segments_used);
+	failed |= json_object_set_new(out, "devices", devices_json(&target->status));
+	failed |= json_object_set_new(out, "end_missing", json_boolean(info->end_missing));
 	failed |= set_number(out, "inodes", info->inodes);
 	failed |= set_number(out, "total_bytes", info->total_bytes);
 	failed |= set_number(out, "live_bytes", info->live_bytes);

@@ -19,6 +19,7 @@ static const struct {
 } flag_options[] = {
 	{"ro", DAEMON_READ_ONLY, 0},
 	{"rw", 0, DAEMON_READ_ONLY},
+	{"degraded", DAEMON_READ_ONLY, 0},
 	{"noindex", DAEMON_NO_INDEX, 0},
 	{"nopast", DAEMON_NO_PAST, 0},
 	{"past", 0, DAEMON_NO_PAST},
@@ -99,13 +100,42 @@ static int take_option(void *context, int key, const char *value)
 	return EXIT_SUCCESS;
 }
 
+/* A read-only mount goes on without the devices that do not exist. */
+static int resolve_devices(struct daemon_config *config)
+{
+	char path[PATH_MAX];
+	struct paths paths;
+	size_t absent = 0;
+	int rc = paths_split(config->volume, &paths);
+
+	if (rc)
+		return cli_fail(rc, config->volume, paths_strerror(rc));
+	for (size_t i = 0; i < paths.count; i++) {
+		rc = realpath(paths.at[i], path)
+		             ? paths_append(config->volume_path, path, paths.count == 1)
+		             : last_error();
+		if (rc != -ENOENT || ++absent == paths.count) {
+			if (rc)
+				return cli_fail(rc, paths.at[i], NULL);
+		} else if (!(config->flags & DAEMON_READ_ONLY)) {
+			return cli_fail(
+				rc, paths.at[i],
+				"missing; restore it, or mount with -o degraded to read the rest");
+		}
+	}
+	if (absent)
+		config->volume = config->volume_path;
+	return 0;
+}
+
 static int resolve_paths(struct daemon_config *config, const char *dir)
 {
 	struct statvfs host;
 	struct stat st;
+	int rc = resolve_devices(config);
 
-	if (!realpath(config->volume, config->volume_path))
-		return cli_fail(last_error(), config->volume, NULL);
+	if (rc)
+		return rc;
 	/* The kernel may answer stat() on a dead mount from its cache, but never statvfs(). */
 	if (!realpath(dir, config->dir) || stat(config->dir, &st) || statvfs(config->dir, &host))
 		return cli_fail(last_error(), dir, control_strerror(last_error()));
@@ -184,6 +214,7 @@ const struct command command_mount = {
 		"  -o OPTS    a list joined by commas:\n"
 		"               ro          read-only; shows the volume as it is when mounted\n"
 		"               cache=SIZE  memory for the index; 256M by default\n"
+		"               degraded    read-only, with a device missing\n"
 		"               noindex     read-only, without the index: for a damaged volume\n"
 		"               nopast      no .segfs and no name@@TID\n"
 		"               at=WHEN     the same as --at\n"

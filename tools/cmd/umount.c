@@ -105,18 +105,6 @@ static int detach(struct unmount *job)
 	return cli_fail(last_error(), job->name, NULL);
 }
 
-static bool await_writer(const char *volume, unsigned wait_ms)
-{
-	struct segfs_device *dev;
-	int rc;
-
-	if (segfs_device_open(volume, 0, &dev, NULL))
-		return true;
-	rc = segfs_device_await_writer(dev, wait_ms);
-	dev->close(dev);
-	return rc != -EBUSY;
-}
-
 /* The volume's lock tells that the daemon is still closing; its exit, that the device is free. */
 static bool await_daemon(const struct unmount *job)
 {
@@ -124,10 +112,10 @@ static bool await_daemon(const struct unmount *job)
 
 	if (job->pidfd < 0)
 		return !job->writer || job->sync_error == -ENOTCONN ||
-		       await_writer(job->entry.volume, DAEMON_WAIT_MS);
+		       volume_await_writer(job->entry.volume, DAEMON_WAIT_MS);
 	if (poll(&daemon, 1, DAEMON_WAIT_MS) > 0)
 		return true;
-	return job->writer && await_writer(job->entry.volume, 0) &&
+	return job->writer && volume_await_writer(job->entry.volume, 0) &&
 	       poll(&daemon, 1, DAEMON_WAIT_MS) > 0;
 }
 

@@ -37,7 +37,7 @@ struct adapter {
 	bool past_hidden;
 	unsigned hold; /* SEGFS_HOLD if writable */
 	uint32_t generation;
-	struct volume_id volume;
+	struct holdings *holdings;
 	struct fuse_session *session;
 	struct writers writers;
 	struct flusher flusher;

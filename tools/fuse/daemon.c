@@ -257,38 +257,75 @@ static int mount_and_serve(struct daemon *daemon)
 	return rc;
 }
 
+static void warn(const struct daemon *daemon, const char *message)
+{
+	cli_error("%s: %s", daemon->config->volume, message);
+	if (!daemon->config->foreground)
+		syslog(LOG_WARNING, "%s: %s", daemon->config->volume_path, message);
+}
+
+static void warn_if_degraded(const struct daemon *daemon, struct segfs *fs)
+{
+	struct segfs_device_info devices[SEGFS_DEVICES_MAX];
+	size_t count = segfs_devices(fs, devices);
+	struct segfs_info info;
+	char message[256];
+
+	segfs_info(fs, &info);
+	for (size_t i = 0; i < count; i++) {
+		if (!devices[i].missing)
+			continue;
+		snprintf(message, sizeof(message),
+		         "degraded: device %" PRIu32
+		         " (%s) is missing; what is on it cannot be read",
+		         devices[i].index, devices[i].name);
+		warn(daemon, message);
+	}
+	if (!info.end_missing)
+		return;
+	snprintf(message, sizeof(message),
+	         "the log ends on a missing device; this is the state at " TID_FORMAT
+	         ", and there may have been later changes",
+	         info.tid);
+	warn(daemon, message);
+}
+
 static int open_and_serve(const struct daemon_config *config, int ready_fd)
 {
 	struct daemon daemon = {.config = config, .ready_fd = ready_fd};
 	const struct segfs_options options = {
 		.read_only = config->flags & DAEMON_READ_ONLY,
 		.no_index = config->flags & DAEMON_NO_INDEX,
+		.degraded = config->flags & DAEMON_READ_ONLY,
 		.background = true,
 		.cache_size = config->cache_size,
 		.wait_ms = config->wait_ms,
 		.env = {.context = &daemon, .report = report},
 	};
 	struct reader reader = {.lock = PTHREAD_MUTEX_INITIALIZER};
-	struct volume_id id;
+	struct holdings holdings;
 	struct volume volume;
 	uint64_t at;
-	int closed, rc = volume_identify(config->volume, &id);
+	int closed, rc;
 
-	if (rc)
-		return cli_fail(rc, config->volume, NULL);
 	openlog("segfs", LOG_PID, LOG_DAEMON);
 	set_up_signals();
 	rc = volume_open(&volume, config->volume, &options);
 	if (rc)
 		return rc;
-	rc = when_resolve(&config->when, volume.fs, config->volume, &at);
+	rc = holdings_init(&holdings, volume.dev);
+	if (rc)
+		cli_fail(rc, config->volume, NULL);
+	else
+		rc = when_resolve(&config->when, volume.fs, config->volume, &at);
 	/* Without an index, a segment that has gone could not be told from one that never was. */
 	if (!rc && options.read_only && !options.no_index)
 		rc = reader_start(&reader, &volume, config->volume_path, &options, &at);
 	if (!rc) {
 		adapter_init(&daemon.adapter, volume.fs, at, !options.read_only);
 		daemon.adapter.reader = reader;
-		daemon.adapter.volume = id;
+		daemon.adapter.holdings = &holdings;
+		warn_if_degraded(&daemon, volume.fs);
 		daemon.adapter.sync_names = config->flags & (DAEMON_SYNC | DAEMON_DIRSYNC);
 		daemon.adapter.past_hidden = config->flags & DAEMON_NO_PAST;
 		rc = mount_and_serve(&daemon);

@@ -11,7 +11,8 @@ static void reply_with_status(fuse_req_t req)
 
 	memset(&status, 0, sizeof(status));
 	adapter_info(adapter, &status.info);
-	status.volume = adapter->volume;
+	holdings_describe(adapter->holdings, &status.volume, status.volume_path);
+	status.device_count = segfs_devices(adapter->fs, status.devices);
 	status.pid_namespace = control_pid_namespace();
 	status.pid = getpid();
 	status.writer = adapter->writable;

@@ -83,6 +83,7 @@ static int serve(struct job *job, struct segfs *fs, struct segfs_error *err)
 		.writable = adapter->writable,
 		.past_hidden = adapter->past_hidden,
 		.viewer = job->admin ? NULL : &job->caller,
+		.holdings = adapter->holdings,
 		.context = job,
 		.emit = emit,
 		.progress = progress,
