@@ -171,7 +171,7 @@ int volume_allocate(struct volume *vol, enum segment_kind kind, uint32_t adjacen
 	pthread_mutex_lock(&vol->mutex);
 	segment->serial = vol->next.serial;
 	vol->next.serial += 1U + twinned;
-	if (kind_has_records(kind))
+	if (kind_has_records(segment->kind))
 		choose_id(vol, adjacent_to, segment);
 	pthread_mutex_unlock(&vol->mutex);
 

@@ -35,7 +35,7 @@ static uint32_t first_free(struct volume *vol, unsigned mask)
 /* Records leave the last slots of each device to the index, which wants two devices. */
 static uint32_t next_slot(struct volume *vol, enum segment_kind kind)
 {
-	uint64_t keep = kind_has_records(kind) ? vol->usage.index_segments / 2 + 2 : 0;
+	uint64_t keep = kind != SEGMENT_INDEX ? vol->usage.index_segments / 2 + 2 : 0;
 	unsigned welcome = ~(1U << vol->shunned), mask = with_room(vol, keep) & welcome;
 	uint32_t slot;
 

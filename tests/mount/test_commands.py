@@ -59,6 +59,7 @@ class Mkfs(Case):
 
     def test_odd_bytes_stay_text(self):
         self.image = self.dir / "a, b\\c\n\x1b[2J.img"
+        self.image.touch()  # or the comma would join two devices
         self.mnt = self.dir / "-m n,t\n"
         self.mnt.mkdir()
         self.mkfs("--label", b"\x1b[31m\xff\n")
