@@ -336,6 +336,20 @@ static int rewrite(struct job *job, const struct place *place)
 	return fd < 0 ? failure() : fill_file(job, &place->old, fd);
 }
 
+/* What a program has written to it and not yet saved becomes a version, to come back to. */
+static int save_present(const struct held *now)
+{
+	int rc, fd = now->fd >= 0 && S_ISREG(now->st.st_mode)
+	                     ? open(now->path, O_RDONLY | O_CLOEXEC)
+	                     : -1;
+
+	if (fd < 0)
+		return 0;
+	rc = fsync(fd) ? failure() : 0;
+	close(fd);
+	return rc;
+}
+
 static int restore_file(struct job *job, const struct place *place)
 {
 	const struct first_link key = {.original = place->old.st.st_ino};
@@ -348,8 +362,12 @@ static int restore_file(struct job *job, const struct place *place)
 	if (!rc) {
 		rc = set_attributes(job, &place->old, &place->now);
 	} else if (rc > 0) {
-		rc = !first && must_rewrite(place) ? rewrite(job, place)
-		                                   : replace(job, place, first ? *first : NULL);
+		/* A tree is taken back by its TID, which needs no versions. */
+		rc = job->depth ? 0 : save_present(&place->now);
+		if (!rc)
+			rc = !first && must_rewrite(place)
+			             ? rewrite(job, place)
+			             : replace(job, place, first ? *first : NULL);
 		job->restore->restored += !rc;
 	}
 	return rc || first || place->old.st.st_nlink < 2 ? rc : remember_link(job, place);

@@ -218,6 +218,15 @@ class Undo(HistoryCase):
                 self.assertEqual((self.file.read_text(), self.file.stat().st_nlink), (text, links))
             os.link(self.file, self.mnt / f"link{links}")
 
+    def test_undo_keeps_what_was_not_yet_saved(self):
+        self.file.write_text("saved")
+        with self.opened(self.file, os.O_WRONLY | os.O_APPEND) as fd:
+            os.write(fd, b", and more")
+            self.segfs("undo", self.file)
+        self.assertEqual(self.texts(self.file), ["saved", "saved, and more", "saved"])
+        self.segfs("undo", self.file)
+        self.assertEqual(self.file.read_text(), "saved, and more")
+
     def test_output_elsewhere(self):
         top = self.make_tree()
         before = describe(top)
