@@ -572,8 +572,9 @@ struct segfs_purge_result {
  * Destroys the past of the inodes that these links led to, and of all that has been under
  * them, in snapshots too. One that lives on under another name keeps its past from the
  * end of the link on, and the present is never changed. Then overwrites every byte on
- * the device that no kept TID sees. If that is stopped, or a reader has a segment
- * pinned (-EBUSY), the past is gone all the same, and a call with no links finishes it.
+ * the device that no kept TID sees. If that is stopped, lacks room (-ENOSPC), or a reader has
+ * a segment pinned (-EBUSY), the past is gone all the same, and a call with no links finishes it.
+ * It stops with -ETXTBSY at a deleted file that is still held; repeat it after the release.
  */
 int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
                 const struct segfs_progress *progress, struct segfs_purge_result *result);

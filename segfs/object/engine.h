@@ -18,7 +18,8 @@ struct engine {
 
 	uint64_t first_tid;
 	gap_list gaps;
-	struct map purged; /* inode to the first TID that sees it */
+	struct map purged;         /* inode to the first TID that sees it */
+	_Atomic uint64_t erasures; /* counted without the lock, before a record's data is erased */
 	bool has_losses;
 	bool has_transients; /* some inode has been set to keep no history */
 	struct segfs_retention retention;

@@ -8,7 +8,7 @@ int op_enter(struct op *op, struct engine *engine, uint64_t at)
 
 int op_begin(struct op *op, struct engine *engine, uint64_t at)
 {
-	*op = (struct op){.engine = engine, .at = at};
+	*op = (struct op){.engine = engine, .at = at, .erasures = engine->erasures};
 	LIST_INSERT_HEAD(&engine->ops, op, link);
 	return engine_has_tid(engine, at) ? RETRY : -ERANGE;
 }
@@ -86,10 +86,10 @@ int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
 
 	if (key != KEY_INODE || (rc && rc != -ENOENT))
 		return rc;
-	/* What keeps no history cannot be held still, so it is read as it goes on changing. */
+	/* What has no history cannot be held still, so it is read as it goes on changing. */
 	if (op->frozen && op->at != SEGFS_NOW &&
-	    (rc ? op->engine->has_transients || engine_purged_until(op->engine, object)
-	        : entry->record.flags & RECORD_TRANSIENT)) {
+	    (op->at < engine_purged_until(op->engine, object) ||
+	     (rc ? op->engine->has_transients : entry->record.flags & RECORD_TRANSIENT))) {
 		op->at = SEGFS_NOW;
 		return op_get(op, object, key, entry);
 	}
@@ -138,8 +138,12 @@ int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_
 /* An index that keeps pointing into a segment that has gone is damaged. */
 int op_after_read(struct op *op, int rc)
 {
-	uint64_t round = op->engine->index.round;
+	uint64_t round = op->engine->index.round, erasures = op->engine->erasures;
 
+	if (rc == -EIO && op->erasures != erasures) {
+		op->erasures = erasures;
+		return RETRY;
+	}
 	if (rc != -ESTALE)
 		return rc;
 	rc = op->round == round ? -EIO : RETRY;

@@ -22,9 +22,9 @@ struct op {
 	uint64_t at; /* is not pruned meanwhile */
 	struct pins pins;
 	LIST_ENTRY(op) link;
-	uint64_t round; /* the last that it has allowed for */
-	bool frozen;    /* `at` stands for the present */
-	bool tidying;   /* it holds engine->tidying */
+	uint64_t round, erasures; /* the last that it has allowed for */
+	bool frozen;              /* `at` stands for the present */
+	bool tidying;             /* it holds engine->tidying */
 
 	struct record fetched; /* whose data is in `bytes` */
 	uint8_t *bytes;
@@ -71,7 +71,7 @@ int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_
  */
 int op_fetch(struct op *op, const struct entry *entry, const uint8_t **data, size_t *length);
 
-/* What the result of payload_read() means: RETRY, if the record has been repacked meanwhile. */
+/* What the result of payload_read() means: RETRY, if it may have been repacked or erased since. */
 int op_after_read(struct op *op, int rc);
 
 /* 0 if no other operation has claimed the file; else waits, and gives RETRY. */

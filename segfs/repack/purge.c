@@ -2,6 +2,7 @@
 
 #include "segfs/index/scan.h"
 #include "segfs/object/inode.h"
+#include "segfs/object/sweep.h"
 #include "segfs/repack/history.h"
 
 /* A name that led to an inode up to some TID. */
@@ -24,6 +25,9 @@ static int redact(struct op *op, struct lead *lead)
 		rc = inode_load(op, lead->ino, &inode);
 	if (rc && rc != -ENOENT)
 		return rc;
+	/* Its bytes would stay, with no name left to purge them by. */
+	if (!rc && !inode.st.nlink && !S_ISDIR(inode.st.mode))
+		return -ETXTBSY;
 	purged.span = rc || !inode.st.nlink ? engine->txn.tid : min64(lead->until, engine->txn.tid);
 	if (purged.span <= engine_purged_until(engine, lead->ino))
 		return 0;
@@ -95,6 +99,9 @@ int purge_links(struct tidy *tidy, const struct segfs_link *links, size_t count,
 	struct map seen = {0};
 	int rc = engine->read_only ? -EROFS : 0;
 
+	/* What a deletion or truncation has yet to remove would outlive the purge. */
+	if (!rc)
+		rc = sweep_orphans(&tidy->op);
 	tidy_stage(tidy, "finding versions", 0);
 	for (size_t i = 0; !rc && i < count; i++)
 		rc = vec_push(&leads, ((struct lead){links[i].ino, links[i].span.until}));

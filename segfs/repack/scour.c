@@ -7,6 +7,7 @@
 #include "segfs/index/scan.h"
 #include "segfs/log/walk.h"
 #include "segfs/repack/purge.h"
+#include "segfs/repack/reclaim.h"
 #include "segfs/repack/round.h"
 
 static int erase_free_slots(struct tidy *tidy)
@@ -34,9 +35,14 @@ static int seal_all(struct tidy *tidy, uint64_t *before)
 	uint64_t head = log->head.serial;
 	int rc = 0;
 
-	memset(tidy->cleaner->streams, 0, sizeof(tidy->cleaner->streams));
-	while (log->head.serial == head && (rc = log_move_on(log, false)) == RETRY)
+	/* The rest of the log's segment is given up, and that must not come out of the reserves. */
+	while ((!rc || rc == RETRY) && log->head.serial == head)
+		rc = space_available(tidy->engine, PURPOSE_TIDY) > log_room(log)
+		             ? log_move_on(log, false)
+		             : reclaim(tidy, true);
+	if (log->head.serial != head && (rc == RETRY || rc == -ENOSPC))
 		rc = 0;
+	memset(tidy->cleaner->streams, 0, sizeof(tidy->cleaner->streams));
 	*before = log->head.serial;
 	if (!rc)
 		rc = log_confirm(log, true);
@@ -68,7 +74,7 @@ static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, s
 static int repack_hiding(struct tidy *tidy, uint64_t before)
 {
 	const struct round_options options = {
-		.segments = UINT64_MAX, .bytes = 256 * MIB, .streams = 1};
+		.segments = UINT64_MAX, .bytes = 256 * MIB, .streams = 1, .thrifty = true};
 	struct engine *engine = tidy->engine;
 	struct segfs_repack_result result = {0};
 	struct shadow shadow = {0};
@@ -123,11 +129,14 @@ static int erase_forgotten(struct tidy *tidy, const struct segment *segment, uin
 		for (uint32_t i = walk.first; !rc && i < walk.end; i++) {
 			struct record record;
 
-			if (walk_record(&walk, i, &record) && is_forgotten(tidy, &record) &&
-			    record.data_offset >= DATA_START &&
-			    (uint64_t)record.data_offset + record.data_length <= walk.append)
-				rc = volume_erase(&engine->vol, slot, record.data_offset,
-				                  record.data_length);
+			if (!walk_record(&walk, i, &record) || !is_forgotten(tidy, &record) ||
+			    record.data_offset < DATA_START ||
+			    (uint64_t)record.data_offset + record.data_length > walk.append)
+				continue;
+			/* A read may have looked it up while it was still alive. */
+			engine->erasures++;
+			rc = volume_erase(&engine->vol, slot, record.data_offset,
+			                  record.data_length);
 		}
 	}
 	pthread_mutex_lock(&engine->lock);

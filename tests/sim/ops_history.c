@@ -136,11 +136,15 @@ void op_purge(struct workload *work)
 	struct purge purge = {link.ino, tid_of(work->fs) + 1, 0};
 	struct model *model = &work->model;
 	struct segfs_purge_result result;
+	struct refusal refusal = {0};
 
 	if (!work->redacting || !S_ISREG(node->st.mode) || model->purge_count == PURGES ||
 	    !rng_one_in(&work->rng, work->tidiness + 1))
 		return;
-	outcome(work, &(struct refusal){0}, segfs_purge(work->fs, &link, 1, NULL, &result));
+	refuse_if(&refusal, !node->st.nlink, -ETXTBSY);
+	outcome(work, &refusal, segfs_purge(work->fs, &link, 1, NULL, &result));
+	if (refusal.count)
+		return;
 	purge.from *= !workload_faulted(work);
 	purge.until = tid_of(work->fs);
 	model->purges[model->purge_count++] = purge;

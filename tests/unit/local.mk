@@ -24,6 +24,7 @@ tests_segfs_unit_SOURCES += tests/unit/reclaim.c
 tests_segfs_unit_SOURCES += tests/unit/repack.c
 tests_segfs_unit_SOURCES += tests/unit/retention.c
 tests_segfs_unit_SOURCES += tests/unit/redact.c
+tests_segfs_unit_SOURCES += tests/unit/scouring.c
 tests_segfs_unit_SOURCES += tests/unit/history.c
 tests_segfs_unit_SOURCES += tests/unit/queries.c
 tests_segfs_unit_SOURCES += tests/unit/rollback.c
