@@ -203,10 +203,14 @@ static int attempt(struct tidy *tidy, const victim_list *victims,
                    const struct round_options *options, struct segfs_repack_result *result)
 {
 	struct round round = {.tidy = tidy, .options = options};
+	uint64_t used = volume_usage(&tidy->engine->vol).segments;
 	int rc;
 
 	tidy->engine->index.repacking = true;
 	rc = gather(&round, victims);
+	/* Meanwhile writers may have taken the room that the first victims were to go to. */
+	if (!rc && volume_usage(&tidy->engine->vol).segments > used && !fits(&round, round.bytes))
+		rc = -EAGAIN;
 	if (!rc && round.victims.count)
 		rc = execute(&round, result);
 	tidy->engine->index.repacking = false;
