@@ -271,6 +271,9 @@ static int destroy(struct call *call, const struct purge_list *list, uint64_t fi
 			call->err, rc,
 			"purged, but not yet erased, as a digest, a check or a noindex mount "
 			"is reading the volume; run this again afterwards");
+	if (rc == -ETXTBSY)
+		return explain(call->err, rc,
+		               "a deleted version is still open; close it and run this again");
 	if (rc == -ENOSPC)
 		return explain(call->err, rc,
 		               "too full to finish erasing; delete something and run this again");

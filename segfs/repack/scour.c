@@ -10,6 +10,8 @@
 #include "segfs/repack/reclaim.h"
 #include "segfs/repack/round.h"
 
+#define DELETING_ROOM (128 * KIB)
+
 static int erase_free_slots(struct tidy *tidy)
 {
 	struct engine *engine = tidy->engine;
@@ -35,9 +37,9 @@ static int seal_all(struct tidy *tidy, uint64_t *before)
 	uint64_t head = log->head.serial;
 	int rc = 0;
 
-	/* The rest of the log's segment is given up, and that must not come out of the reserves. */
+	/* The rest of the log's segment is given up, which must leave room to delete and repack. */
 	while ((!rc || rc == RETRY) && log->head.serial == head)
-		rc = space_available(tidy->engine, PURPOSE_TIDY) > log_room(log)
+		rc = space_available(tidy->engine, PURPOSE_DELETE) > log_room(log) + DELETING_ROOM
 		             ? log_move_on(log, false)
 		             : reclaim(tidy, true);
 	if (log->head.serial != head && (rc == RETRY || rc == -ENOSPC))

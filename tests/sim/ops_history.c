@@ -137,12 +137,17 @@ void op_purge(struct workload *work)
 	struct model *model = &work->model;
 	struct segfs_purge_result result;
 	struct refusal refusal = {0};
+	int rc;
 
 	if (!work->redacting || !S_ISREG(node->st.mode) || model->purge_count == PURGES ||
 	    !rng_one_in(&work->rng, work->tidiness + 1))
 		return;
 	refuse_if(&refusal, !node->st.nlink, -ETXTBSY);
-	outcome(work, &refusal, segfs_purge(work->fs, &link, 1, NULL, &result));
+	rc = segfs_purge(work->fs, &link, 1, NULL, &result);
+	/* Erasing takes a fresh segment. Without one, the past must be gone all the same. */
+	if (rc == -ENOSPC && info_of(work->fs).free_bytes < info_of(work->fs).segment_size)
+		rc = 0;
+	outcome(work, &refusal, rc);
 	if (refusal.count)
 		return;
 	purge.from *= !workload_faulted(work);
