@@ -142,7 +142,7 @@ void op_purge(struct workload *work)
 	if (!work->redacting || !S_ISREG(node->st.mode) || model->purge_count == PURGES ||
 	    !rng_one_in(&work->rng, work->tidiness + 1))
 		return;
-	refuse_if(&refusal, !node->st.nlink, -ETXTBSY);
+	refuse_if(&refusal, !node->st.nlink, ETXTBSY);
 	rc = segfs_purge(work->fs, &link, 1, NULL, &result);
 	/* Erasing takes a fresh segment. Without one, the past must be gone all the same. */
 	if (rc == -ENOSPC && info_of(work->fs).free_bytes < info_of(work->fs).segment_size)
