@@ -146,7 +146,8 @@ class Refusals(Case):
         self.mount()
         moved = self.image.rename(self.dir / "moved")
         self.refused("mount", moved, self.past, says="in use")
-        self.refused("sync", moved, says="run this on the mount point")
+        (self.mnt / "file").write_text("unsynced")
+        self.assertEqual(self.segfs("sync", moved), self.info(self.mnt)["tid"])
         self.refused("digest", self.mnt, says="cannot be reached")
 
     @needs_root
