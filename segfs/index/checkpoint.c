@@ -55,6 +55,15 @@ enum pressure index_pressure(const struct index *index)
 	                                                                      : PRESSURE_NONE;
 }
 
+uint64_t index_room(const struct index *index)
+{
+	const struct segment *segment = &index->writer.segment;
+
+	return index->writing || !segment->serial
+	               ? 0
+	               : excess(index->vol->identity.segment_size, segment->append);
+}
+
 /* Twice the trees: half again for dead nodes, and the rest for moving live ones out of the way. */
 uint64_t index_headroom(struct index *index)
 {

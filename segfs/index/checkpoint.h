@@ -42,6 +42,8 @@ enum pressure {
 
 enum pressure index_pressure(const struct index *index);
 
+/* What is sure to be left in the segment that the index is filling. */
+uint64_t index_room(const struct index *index);
 /* How much more space the index may come to need than it holds now. */
 uint64_t index_headroom(struct index *index);
 

@@ -88,12 +88,14 @@ static bool continues_a_file(const struct txn *txn)
 	       txn->puts.at[0].record.key;
 }
 
-static int refuse(struct op *op)
+static int refuse(struct op *op, enum purpose purpose)
 {
 	struct engine *engine = op->engine;
+	uint64_t cost = log_cost(&engine->txn);
 	int rc = engine->reclaim && !op->tidying ? engine->reclaim(engine) : -ENOSPC;
 
-	return rc ? rc : RETRY;
+	/* Another thread may have made the room while that found none to make. */
+	return !rc || (rc == -ENOSPC && cost <= space_available(engine, purpose)) ? RETRY : rc;
 }
 
 static int append(struct engine *engine)
@@ -134,7 +136,7 @@ int change_commit(struct op *op, enum purpose purpose)
 	if (rc)
 		return rc;
 	if (log_cost(txn) > space_available(engine, purpose))
-		return refuse(op);
+		return refuse(op, purpose);
 	rc = log_make_room(&engine->log, log_cost(txn), continues_a_file(txn));
 	if (!rc)
 		rc = index_prepare(&engine->index, &op->pins, txn);

@@ -1,5 +1,6 @@
 #include "segfs/repack/reclaim.h"
 
+#include "segfs/index/checkpoint.h"
 #include "segfs/object/sweep.h"
 #include "segfs/repack/gone.h"
 #include "segfs/repack/round.h"
@@ -140,6 +141,14 @@ int reclaim(struct tidy *tidy, bool urgent)
 
 	if (!rc)
 		rc = make_room(tidy, urgent, &victims);
+	/* The index may be holding room that it is about to give back, and that a round needs. */
+	if (!rc && urgent &&
+	    (tidy->engine->index.writing || tidy->engine->index.cache.dirty_bytes) &&
+	    victims.count) {
+		rc = index_checkpoint(&tidy->engine->index);
+		if (!rc)
+			rc = make_room(tidy, urgent, &victims);
+	}
 	vec_free(&victims);
 	if (rc)
 		return rc < 0 ? rc : 0;

@@ -8,7 +8,9 @@
 /* Bounds the memory of a round, unless one segment has more. */
 #define ITEMS_MAX 300000
 #define VICTIMS_MAX 256
-#define LOG_ROOM_MIN (256 * KIB)
+#define LOG_ROOM_MIN (64 * KIB)
+#define MANIFEST_ROOM (128 * KIB)
+#define SPILL_OVERHEAD (UINT64_C(8) * NODE_SIZE)
 
 /* How many free segments the round can have, and still leave room for its checkpoint. */
 static uint64_t allowance(const struct round *round)
@@ -19,7 +21,10 @@ static uint64_t allowance(const struct round *round)
 	uint64_t vacant = excess(engine->vol.identity.slots, volume_usage(&engine->vol).segments);
 	uint64_t nodes = index->cache.dirty_bytes +
 	                 min64(round->leaves.count * NODE_SIZE, index->cache.stored_bytes);
-	uint64_t others = (nodes / size + 1) * volume_index_copies(&engine->vol) +
+	/* Each spill writes the upper nodes again, which counts if the cache is small. */
+	uint64_t written = nodes + nodes / 4 + nodes / index->dirty_limit * SPILL_OVERHEAD;
+	uint64_t others = round_up(excess(written + MANIFEST_ROOM, index_room(index)), size) /
+	                          size * volume_index_copies(&engine->vol) +
 	                  (log_room(&engine->log) < LOG_ROOM_MIN);
 
 	return min64(excess(vacant, others), round->options->segments);
