@@ -218,6 +218,18 @@ int serve_no_history(struct call *call)
 	return finish(call, rc, figures);
 }
 
+static bool names_a_view(const char *path)
+{
+	char name[SEGFS_NAME_MAX + 1];
+	bool found = path_within(path, "/.segfs");
+	uint64_t tid;
+	size_t stem;
+
+	while (!found && path_next(&path, name) > 0)
+		found = when_split_name(name, &stem, &tid);
+	return found;
+}
+
 /*
  * An open file is part of the present, so its bytes would stay. The kernel lets go of one a
  * moment after its last close.
@@ -231,6 +243,10 @@ static int find_purged(struct call *call, struct purge_list *list, uint64_t figu
 		purge_list_free(list);
 		rc = purge_list_find(&call->query, call->path, list);
 	}
+	if (!rc && !list->links.count && names_a_view(call->path))
+		return explain(
+			call->err, -EINVAL,
+			"leads into the past; give the file's own path, without .segfs or @@");
 	figures[FIGURE_INODES] = list->inodes;
 	figures[FIGURE_PRESENT] = list->present;
 	if (!rc && list->open)

@@ -537,6 +537,8 @@ class Purge(Space):
         self.file.unlink()
         self.mount_past(tid)
         views = [self.past / "file", self.at("old") / "file", self.mnt / f"file@@{tid}"]
+        for view in views[1:]:
+            self.refused("purge", "--yes", view, says="own path")
         with contextlib.ExitStack() as stack:
             held = [stack.enter_context(self.opened(view, os.O_RDONLY)) for view in views]
             self.assertEqual({os.pread(fd, len(SECRET), 0) for fd in held}, {SECRET})
