@@ -4,6 +4,8 @@
 #include "segfs/device/locks.h"
 #include "segfs/fs/fs.h"
 #include "segfs/object/rollback.h"
+#include "segfs/repack/history.h"
+#include "segfs/repack/prune.h"
 #include "segfs/repack/reclaim.h"
 
 static void nearest(const struct engine *engine, uint64_t tid, uint64_t *before, uint64_t *after)
@@ -81,12 +83,48 @@ void segfs_unpin(struct segfs *fs, uint64_t tid)
 	pthread_mutex_unlock(&engine->lock);
 }
 
-/* Repacks if that would make the room, but gives up no history for what may yet fail. */
-int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
+/* How many bytes pruning before `tid` would give back. */
+static uint64_t prunable_before(struct cleaner *cleaner, uint64_t tid)
+{
+	struct gap older = {1, tid - 1};
+	struct segfs_prune_result counted = {0};
+	gap_list next = {0};
+	struct tidy tidy;
+	int rc;
+
+	tidy_begin(&tidy, cleaner, NULL);
+	rc = prune_plan(&tidy, &(gap_list){&older, 1, 1}, PINNING_ALL, &next);
+	if (!rc)
+		rc = history_count(&tidy, &next, ALL_TIDS, &counted);
+	vec_free(&next);
+	return tidy_end(&tidy, rc) ? 0 : counted.bytes;
+}
+
+/* Gives up history only if what is older than the target is sure to be enough. */
+static int make_room(struct segfs *fs, uint64_t target, uint64_t cost)
 {
 	struct engine *engine = &fs->engine;
 	struct segfs_repack_result repacked = {0};
 	struct segfs_info info;
+	int rc = 0;
+
+	space_report(engine, &info);
+	if (cost <= info.free_bytes + info.reclaimable_bytes)
+		rc = repack(&fs->cleaner, &(struct segfs_repack_options){0}, &repacked);
+	if (rc || cost <= space_available(engine, PURPOSE_GROW))
+		return rc;
+	if (engine->retention.strict ||
+	    cost + cost / 4 + info.segment_size >
+	            info.free_bytes + prunable_before(&fs->cleaner, target))
+		return -ENOSPC;
+	while (!rc && space_available(engine, PURPOSE_GROW) < cost + cost / 8)
+		rc = engine->reclaim(engine);
+	return rc == -ENOSPC ? 0 : rc;
+}
+
+int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
+{
+	struct engine *engine = &fs->engine;
 	uint64_t cost = 0;
 	struct op pin, op;
 	int rc;
@@ -95,9 +133,7 @@ int segfs_rollback(struct segfs *fs, uint64_t to, uint64_t *tid)
 	op_begin(&op, engine, SEGFS_NOW);
 	rc = rollback(&op, to, tid, &cost);
 	op_unclaim(&op);
-	space_report(engine, &info);
-	if (rc == -ENOSPC && cost <= info.free_bytes + info.reclaimable_bytes &&
-	    !repack(&fs->cleaner, &(struct segfs_repack_options){0}, &repacked))
+	if (rc == -ENOSPC && !make_room(fs, to, cost))
 		rc = rollback(&op, to, tid, &cost);
 	op_end(&op);
 	return op_leave(&pin, rc);

@@ -241,6 +241,8 @@ int payload_read(struct volume *vol, const struct record *record, void *buf, siz
 		rc = read_whole(vol, record, buf, len, offset);
 	if (!rc || rc == -ENOMEM)
 		return rc;
+	if (volume_is_away(vol, record->serial))
+		return -EIO;
 	if (volume_has_left(vol, record->serial))
 		return -ESTALE;
 	env_report(&vol->env,

@@ -20,7 +20,9 @@ void op_rollback(struct workload *work)
 {
 	const struct state *target = pick_state(work);
 	struct state *draft = &work->model.draft;
+	struct refusal refusal = {0};
 	uint64_t tid = 0;
+	int rc;
 
 	if (work->redacting)
 		return;
@@ -29,10 +31,13 @@ void op_rollback(struct workload *work)
 			CHECK_OK(segfs_release(work->fs, node_at(work, slot)->st.ino,
 			                       work->holds[slot]));
 	memset(work->holds, 0, sizeof(work->holds));
-	outcome(work, &(struct refusal){0}, segfs_rollback(work->fs, target->tid, &tid));
-	if (!workload_faulted(work))
+	rc = segfs_rollback(work->fs, target->tid, &tid);
+	/* On a full volume it keeps the history since the target, and may be refused. */
+	refuse_if(&refusal, rc == -ENOSPC && info_of(work->fs).free_bytes < 4 * MIB, ENOSPC);
+	if (outcome(work, &refusal, rc))
+		memcpy(draft->node, target->node, sizeof(draft->node));
+	if (!rc && !workload_faulted(work))
 		CHECK(model_newest(&work->model)->tid < tid && tid <= tid_of(work->fs));
-	memcpy(draft->node, target->node, sizeof(draft->node));
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
 		if (node_at(work, slot))
 			reap(work, slot);

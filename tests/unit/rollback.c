@@ -210,3 +210,18 @@ FS_TEST_WITH(gives_up_no_history_for_room, .size = 64 * MIB, .codec = SEGFS_CODE
 	CHECK_EQ(tid_of(f->fs), now);
 	CHECK_OK(segfs_check_tid(f->fs, oldest, NULL));
 }
+
+FS_TEST_WITH(but_for_what_is_older_than_its_target, .size = 64 * MIB, .codec = SEGFS_CODEC_NONE)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), tids[30], tid;
+
+	for (uint64_t i = 0; i < COUNT(tids); i++) {
+		write_pattern(f->fs, file, i + 1, 0, 6 * MIB);
+		tids[i] = tid_of(f->fs);
+	}
+	while (info_of(f->fs).free_bytes > 2 * MIB)
+		write_pattern(f->fs, file, 99, 0, MIB);
+	CHECK_OK(segfs_rollback(f->fs, tids[28], &tid));
+	check_pattern(f->fs, NOW, file, 29, 0, 6 * MIB);
+	check_pattern(f->fs, tids[29], file, 30, 0, 6 * MIB);
+}
