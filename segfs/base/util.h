@@ -66,13 +66,16 @@ int vec_grow(void *items, size_t *capacity, size_t needed, size_t item_size);
 void vec_sort_items(void *items, size_t count, size_t item_size,
                     int (*compare)(const void *, const void *));
 
+/* The items may well be pointers. */
+#define vec_item_size(v) sizeof((v)->at[0]) /* NOLINT(bugprone-sizeof-expression) */
+
 /* These two give 0 or -ENOMEM. */
 #define vec_reserve(v, more)                                                                       \
 	((v)->count + (more) <= (v)->capacity                                                      \
 	         ? 0                                                                               \
-	         : vec_grow(&(v)->at, &(v)->capacity, (v)->count + (more), sizeof((v)->at[0])))
+	         : vec_grow(&(v)->at, &(v)->capacity, (v)->count + (more), vec_item_size(v)))
 #define vec_push(v, item) (vec_reserve(v, 1) ? -ENOMEM : ((v)->at[(v)->count++] = (item), 0))
-#define vec_sort(v, compare) vec_sort_items((v)->at, (v)->count, sizeof((v)->at[0]), compare)
+#define vec_sort(v, compare) vec_sort_items((v)->at, (v)->count, vec_item_size(v), compare)
 #define vec_free(v) (free((v)->at), (v)->at = NULL, (v)->count = (v)->capacity = 0)
 
 void error_format(struct segfs_error *err, const char *format, ...)

@@ -59,16 +59,17 @@ static bool loop_is_busy(const struct stat *image)
 static int lock_backing_file(struct guard *guard, int fd, const struct stat *st)
 {
 	struct flock range = {.l_type = F_WRLCK, .l_start = LOCK_WRITER, .l_len = LOCK_PINS};
-	char attribute[80], path[PATH_MAX];
+	char attribute[80], backing[PATH_MAX];
 	struct loop_info64 info = {0};
 	struct stat image;
 
 	snprintf(attribute, sizeof(attribute), "/sys/dev/block/%u:%u/loop/backing_file",
 	         major(st->st_rdev), minor(st->st_rdev));
-	if (!read_line(attribute, path) || ioctl(fd, LOOP_GET_STATUS64, &info) || info.lo_offset ||
-	    stat(path, &image) || !S_ISREG(image.st_mode) || image.st_ino != info.lo_inode)
+	if (!read_line(attribute, backing) || ioctl(fd, LOOP_GET_STATUS64, &info) ||
+	    info.lo_offset || stat(backing, &image) || !S_ISREG(image.st_mode) ||
+	    image.st_ino != info.lo_inode)
 		return 0;
-	guard->backing_fd = open(path, O_RDWR | O_CLOEXEC);
+	guard->backing_fd = open(backing, O_RDWR | O_CLOEXEC);
 	if (guard->backing_fd < 0 || !fcntl(guard->backing_fd, F_OFD_SETLK, &range))
 		return 0;
 	return errno == EAGAIN || errno == EACCES ? -EAGAIN : -errno;

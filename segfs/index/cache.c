@@ -239,6 +239,7 @@ void cache_trim(struct cache *cache, struct pins *pins)
 	if (pins)
 		vec_free(&pins->nodes);
 	while (cache->bytes > cache->limit && !TAILQ_EMPTY(&cache->lru)) {
+		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): node_drop() unlists what it frees */
 		struct node *node = TAILQ_FIRST(&cache->lru), *parent = node->parent;
 
 		parent->children[node_position(node)] = NULL;

@@ -62,7 +62,7 @@ static int reserve(struct batch *batch, const struct txn *txn)
 static void add_data(struct batch *batch, const struct txn *txn, struct put *put)
 {
 	size_t len = round_up(put->record.data_length, DATA_ALIGN);
-	struct iovec *last = batch->data.count ? &batch->data.at[batch->data.count - 1] : NULL;
+	struct iovec *next = &batch->data.at[batch->data.count];
 
 	put->record.data_offset = batch->commit.offset;
 	batch->commit.offset += (uint32_t)len;
@@ -73,8 +73,8 @@ static void add_data(struct batch *batch, const struct txn *txn, struct put *put
 		return;
 	}
 	memcpy(batch->spare, txn_data(txn, put), len);
-	if (last && (uint8_t *)last->iov_base + last->iov_len == batch->spare)
-		last->iov_len += len;
+	if (batch->data.count && (uint8_t *)next[-1].iov_base + next[-1].iov_len == batch->spare)
+		next[-1].iov_len += len;
 	else
 		batch->data.at[batch->data.count++] = (struct iovec){batch->spare, len};
 	batch->spare += len;

@@ -91,6 +91,7 @@ static int probe_place(struct segfs_device *dev, uint64_t offset, struct header 
 static int search(struct segfs_device *dev, uint64_t places, struct header *header,
                   uint64_t *offset)
 {
+	header->identity.segment_size = 0;
 	for (uint64_t size = SEGFS_SEGMENT_SIZE_MAX; size >= SEGFS_SEGMENT_SIZE_MIN; size /= 2) {
 		for (uint64_t i = 1; i < min64(places, dev->size / size); i++) {
 			*offset = i * size;
