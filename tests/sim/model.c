@@ -57,18 +57,29 @@ void model_commit(struct model *model, uint64_t first_tid, uint64_t tid)
 	model->states[model->count++] = model->draft;
 }
 
+static bool stats_equal(const struct segfs_stat *a, const struct segfs_stat *b)
+{
+	return a->ino == b->ino && a->parent == b->parent && a->size == b->size &&
+	       a->rdev == b->rdev && a->mode == b->mode && a->nlink == b->nlink &&
+	       a->uid == b->uid && a->gid == b->gid && a->no_history == b->no_history &&
+	       time_equal(a->atime, b->atime) && time_equal(a->mtime, b->mtime) &&
+	       time_equal(a->ctime, b->ctime);
+}
+
+static bool blobs_equal(const struct blob *a, const struct blob *b)
+{
+	return a->present == b->present && a->len == b->len && a->seed == b->seed;
+}
+
 bool nodes_equal(const struct node *a, const struct node *b)
 {
-	struct node plain;
-
 	if (a == b || !a || !b)
 		return a == b;
-	memcpy(&plain, b, sizeof(plain));
-	plain.pieces = a->pieces;
-	plain.st.mtime = a->st.mtime;
-	plain.st.ctime = a->st.ctime;
-	return time_equal(a->st.mtime, b->st.mtime) && time_equal(a->st.ctime, b->st.ctime) &&
-	       !memcmp(a, &plain, sizeof(plain)) &&
+	for (unsigned i = 0; i < XATTRS; i++)
+		if (!blobs_equal(&a->xattr[i], &b->xattr[i]))
+			return false;
+	return stats_equal(&a->st, &b->st) && blobs_equal(&a->target, &b->target) &&
+	       !memcmp(a->child, b->child, sizeof(a->child)) && a->piece_count == b->piece_count &&
 	       (!a->piece_count ||
 	        !memcmp(a->pieces, b->pieces, a->piece_count * sizeof(*a->pieces)));
 }

@@ -79,7 +79,7 @@ void op_prune(struct workload *work)
 	struct segfs_prune_options options = {.first = pick_state(work)->tid,
 	                                      .last = pick_state(work)->tid};
 	uint64_t pin = pick_state(work)->tid, newest = tid_of(work->fs);
-	struct segfs_prune_result planned, result;
+	struct segfs_prune_result planned = {0}, result = {0};
 	int rc;
 
 	if (options.first > options.last || rng_one_in(&work->rng, 5))

@@ -71,7 +71,8 @@ FS_TEST_WITH(a_file_that_lives_on_loses_its_overwritten_bytes, .codec = SEGFS_CO
 	struct segfs_span span;
 
 	memset(page, '.', sizeof(page) - 1);
-	memcpy(page + 5000, "SECRET", 6);
+	for (size_t i = 0; i < strlen("SECRET"); i++)
+		page[5000 + i] = "SECRET"[i];
 	write_text(f->fs, file, page, 0);
 	CHECK_OK(segfs_save(f->fs, file));
 	tid = tid_of(f->fs);
