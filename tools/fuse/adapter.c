@@ -17,6 +17,7 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 		.writable = writable,
 		.hold = writable ? SEGFS_HOLD : 0,
 		.reader.lock = PTHREAD_MUTEX_INITIALIZER,
+		.handles_lock = PTHREAD_MUTEX_INITIALIZER,
 		.gate = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
 	for (size_t i = 0; i < ADAPTER_SAVE_LOCKS; i++)
@@ -31,6 +32,7 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 
 void adapter_destroy(struct adapter *adapter)
 {
+	adapter_free_handles(adapter);
 	nodes_destroy(&adapter->nodes);
 	writers_destroy(&adapter->writers);
 }

@@ -23,6 +23,7 @@
 #include "tools/fuse/writers.h"
 
 #include <errno.h>
+#include <sys/queue.h>
 
 #define ADAPTER_CACHE_SECONDS (365.0 * 24 * 3600)
 #define ADAPTER_BLOCK_SIZE 4096
@@ -47,6 +48,8 @@ struct adapter {
 	pthread_rwlock_t gate; /* shared by requests; a rollback holds it alone */
 	/* By node id. Inside the gate, keeps a file from being opened while a release saves it. */
 	pthread_mutex_t saving[ADAPTER_SAVE_LOCKS];
+	pthread_mutex_t handles_lock;
+	LIST_HEAD(, handle) handles;  /* that may change a file */
 	_Atomic uint64_t last_handle; /* of the root directory */
 };
 
@@ -154,6 +157,8 @@ void op_readdirplus(fuse_req_t req, const struct node *node, size_t size, off_t 
 /* files.c. A handle's fh is nonzero if it may change the file; it is then in adapter->writers. */
 int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
                         struct fuse_file_info *file);
+/* For those whose release never came, because the mount ended first. */
+void adapter_free_handles(struct adapter *adapter);
 void adapter_close_handle(struct adapter *adapter, const struct node *node,
                           const struct fuse_file_info *file);
 /* Fetches every write from the kernel's cache. If strict, fails if one was lost. Not for a worker.

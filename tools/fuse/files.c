@@ -6,6 +6,7 @@
 
 /* What fh points to. */
 struct handle {
+	LIST_ENTRY(handle) link;
 	pid_t opener; /* a thread */
 	/* How many of the file's refused writes came before it was opened, or are known to it. */
 	_Atomic uint64_t known_errors;
@@ -51,6 +52,9 @@ int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
 	}
 	handle->known_errors = writers_count_errors(&adapter->writers, node->id, &last);
 	handle->opener = fuse_req_ctx(req)->pid;
+	pthread_mutex_lock(&adapter->handles_lock);
+	LIST_INSERT_HEAD(&adapter->handles, handle, link);
+	pthread_mutex_unlock(&adapter->handles_lock);
 	file->fh = (uintptr_t)handle;
 	return 0;
 }
@@ -71,7 +75,19 @@ void adapter_close_handle(struct adapter *adapter, const struct node *node,
 		(void)segfs_save(adapter->fs, node->ino);
 	writers_close(&adapter->writers, node->id);
 	pthread_mutex_unlock(saving);
+	pthread_mutex_lock(&adapter->handles_lock);
+	LIST_REMOVE(handle_of(file), link);
+	pthread_mutex_unlock(&adapter->handles_lock);
 	free(handle_of(file));
+}
+
+void adapter_free_handles(struct adapter *adapter)
+{
+	for (struct handle *handle = LIST_FIRST(&adapter->handles), *next; handle; handle = next) {
+		next = LIST_NEXT(handle, link);
+		free(handle);
+	}
+	LIST_INIT(&adapter->handles);
 }
 
 /*
