@@ -44,7 +44,9 @@ static int put(struct op *op, struct record record, bool past_only)
 	int rc = change_begin(op);
 
 	if (!rc)
-		rc = record.create ? txn_put_backdated(txn, record) : txn_put(txn, record, NULL, 0);
+		rc = txn_put(txn, record, NULL, 0);
+	if (!rc && record.create)
+		txn_backdate(txn, record.create);
 	if (!rc && past_only)
 		rc = change_delete(op, &record);
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);

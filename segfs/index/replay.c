@@ -8,9 +8,7 @@ static int apply(struct replay *replay)
 	struct pins pins = {0};
 	int rc;
 
-	do
-		rc = index_prepare(index, &pins, &replay->txn);
-	while (rc == RETRY);
+	PERSIST(rc, index_prepare(index, &pins, &replay->txn));
 	if (!rc)
 		rc = index_apply(index, &replay->txn);
 	cache_trim(&index->cache, &pins);

@@ -21,7 +21,7 @@ static void take(struct scan *scan, const struct cursor *cursor)
 	scan->key = scan->next = page_key(&cursor->leaf->page, cursor->item);
 	scan->length = get16(item->length);
 	memcpy(scan->value, item->value, scan->length);
-	scan->done = !++scan->next.version && !++scan->next.minor && !++scan->next.major;
+	scan->done = !key_advance(&scan->next);
 }
 
 /* The node that failed may be the one after a leaf that is intact and used up. */

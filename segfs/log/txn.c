@@ -56,15 +56,6 @@ void txn_backdate(struct txn *txn, uint64_t create)
 	txn->puts.at[txn->puts.count - 1].record.create = create;
 }
 
-int txn_put_backdated(struct txn *txn, struct record record)
-{
-	int rc = txn_put(txn, record, NULL, 0);
-
-	if (!rc)
-		txn_backdate(txn, record.create);
-	return rc;
-}
-
 int txn_delete(struct txn *txn, const struct record *record)
 {
 	struct record doomed = *record;

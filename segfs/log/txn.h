@@ -30,8 +30,6 @@ int txn_put(struct txn *txn, struct record record, const void *data, size_t len)
 int txn_put_payload(struct txn *txn, struct record record, struct payload *payload);
 /* Gives the record that was added last an earlier create TID. */
 void txn_backdate(struct txn *txn, uint64_t create);
-/* Adds a record with no data that keeps its own, earlier create TID. */
-int txn_put_backdated(struct txn *txn, struct record record);
 int txn_delete(struct txn *txn, const struct record *record);
 
 const uint8_t *txn_data(const struct txn *txn, const struct put *put);

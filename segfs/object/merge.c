@@ -45,11 +45,8 @@ int merge_if_crowded(struct op *op, const struct inode *inode, struct window *wi
 	rc = op_claim(op, merge.ino);
 	if (!rc)
 		rc = gather_encode(op, window, merge.from, merge.to, &merge.payload);
-	if (!rc) {
-		do
-			rc = replace(op, window, &merge);
-		while (rc == RETRY);
-	}
+	if (!rc)
+		PERSIST(rc, replace(op, window, &merge));
 	payload_free(&merge.payload);
 	/* Damage, or a full disk, need not stop the change that the caller is after. */
 	op->unmergeable = rc && rc != RETRY;

@@ -292,3 +292,18 @@ void check_bytes(struct segfs *fs, uint64_t at, uint64_t ino, const void *expect
 	}
 	free(got);
 }
+
+uint64_t write_until_full(struct segfs *fs, uint64_t file)
+{
+	static uint8_t bytes[128 * KIB];
+	uint64_t size = 0;
+	ssize_t len;
+
+	do {
+		pattern_fill(1, size, bytes, sizeof(bytes));
+		len = segfs_write(fs, file, bytes, sizeof(bytes), size, 0);
+		size += len > 0 ? (uint64_t)len : 0;
+	} while (len > 0);
+	CHECK_EQ(len, -ENOSPC);
+	return size;
+}

@@ -81,4 +81,7 @@ void check_pattern(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t seed, u
 void check_bytes(struct segfs *fs, uint64_t at, uint64_t ino, const void *expected, uint64_t offset,
                  size_t len);
 
+/* Writes pattern 1 until that gives -ENOSPC, and returns the size reached. */
+uint64_t write_until_full(struct segfs *fs, uint64_t file);
+
 #endif

@@ -92,22 +92,6 @@ FS_TEST_WITH(small_files_never_fill_it, .size = 16 * MIB)
 	check_is_clean(f->store, f->options);
 }
 
-/* Writes until that is refused, and returns the size reached. */
-static uint64_t write_until_full(struct segfs *fs, uint64_t file)
-{
-	static uint8_t bytes[128 * KIB];
-	uint64_t size = 0;
-	ssize_t len;
-
-	do {
-		pattern_fill(1, size, bytes, sizeof(bytes));
-		len = segfs_write(fs, file, bytes, sizeof(bytes), size, 0);
-		size += len > 0 ? (uint64_t)len : 0;
-	} while (len > 0);
-	CHECK_EQ(len, -ENOSPC);
-	return size;
-}
-
 FS_TEST_WITH(a_volume_full_of_live_data_can_be_emptied, .size = 32 * MIB, .codec = SEGFS_CODEC_NONE)
 {
 	uint64_t tid, size = write_until_full(f->fs, make_file(f->fs, ROOT, "first"));

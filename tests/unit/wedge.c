@@ -35,17 +35,7 @@ static uint64_t remove_files(struct segfs *fs, uint64_t from, uint64_t count)
 
 static uint64_t fill_with_data(struct segfs *fs, const char *name)
 {
-	static uint8_t bytes[128 * KIB];
-	uint64_t file = make_file(fs, ROOT, name), size = 0;
-	ssize_t len;
-
-	do {
-		pattern_fill(1, size, bytes, sizeof(bytes));
-		len = segfs_write(fs, file, bytes, sizeof(bytes), size, 0);
-		size += len > 0 ? (uint64_t)len : 0;
-	} while (len > 0);
-	CHECK_EQ(len, -ENOSPC);
-	return size;
+	return write_until_full(fs, make_file(fs, ROOT, name));
 }
 
 static void check_tidying_works(struct segfs *fs)
