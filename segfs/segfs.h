@@ -172,6 +172,8 @@ struct segfs_options {
 	 * never wrong bytes: open it again, before closing this one, and try once more.
 	 */
 	uint64_t pinned_tid;
+	/* For a master that is about to become a slave: opening it changes no file. */
+	bool following;
 	uint64_t cache_size; /* bytes of index kept in memory; 0 is the default */
 	/*
 	 * Opening first does segfs_device_await_writer(wait_ms). If a writer remains,
@@ -214,6 +216,11 @@ struct segfs_info {
 	uint32_t write_max;      /* the most that one segfs_write() takes */
 	uint64_t first_tid, tid; /* the oldest and newest that can be read */
 	uint64_t pending_tid;    /* of a rollback that is not finished; or 0 */
+	uint64_t durable_tid;    /* the newest that a power cut cannot take */
+	/* A slave gives -EROFS for changes to files. Its TID is 0 until it has a whole state. */
+	bool slave;
+	bool receiving;  /* it has part of a delta, out of sight */
+	bool incomplete; /* its files without history, or those once purged, have yet to catch up */
 	uint32_t devices_missing;
 	uint32_t end_missing; /* the log goes on to one of those, so `tid` may not be the newest */
 	uint64_t segment_size, segments, segments_used;
@@ -509,6 +516,8 @@ struct segfs_retention {
 struct segfs_config {
 	enum segfs_codec codec; /* for data written from now on */
 	struct segfs_retention retention;
+	bool follow_deletions; /* a slave deletes the snapshots, and purges, as its master does */
+	uint32_t sync_ms;      /* stored for the daemon: how long fsync waits for a slave; or 0 */
 };
 
 void segfs_config_get(struct segfs *fs, struct segfs_config *config);

@@ -41,7 +41,8 @@ void space_finish(struct segfs *fs)
 void segfs_config_get(struct segfs *fs, struct segfs_config *config)
 {
 	pthread_mutex_lock(&fs->engine.lock);
-	*config = (struct segfs_config){(enum segfs_codec)fs->engine.codec, fs->engine.retention};
+	*config = (struct segfs_config){.codec = (enum segfs_codec)fs->engine.codec,
+	                                .retention = fs->engine.retention};
 	pthread_mutex_unlock(&fs->engine.lock);
 }
 
