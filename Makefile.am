@@ -24,6 +24,7 @@ libsegfs_la_SOURCES = $(ENGINE_SOURCES)
 libsegfs_la_LIBADD = $(LZ4_LIBS) $(ZSTD_LIBS) $(XXHASH_LIBS) -lpthread
 
 include snapshot/local.mk
+include replicate/local.mk
 include tools/local.mk
 include tests/local.mk
 

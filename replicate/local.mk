@@ -1,0 +1,1 @@
+EXTRA_DIST += replicate/client.h replicate/hub.h
