@@ -176,8 +176,9 @@ int settings_apply(const struct setting_changes *changes, struct segfs_config *c
 			return -EINVAL;
 		values[each] = changes->values[each];
 	}
-	*config = (struct segfs_config){(enum segfs_codec)values[SETTING_COMPRESSION],
-	                                {values[SETTING_KEEP_ALL], values[SETTING_KEEP_HOURLY],
-	                                 values[SETTING_KEEP_DAILY], values[SETTING_STRICT]}};
+	config->codec = (enum segfs_codec)values[SETTING_COMPRESSION];
+	config->retention =
+		(struct segfs_retention){values[SETTING_KEEP_ALL], values[SETTING_KEEP_HOURLY],
+	                                 values[SETTING_KEEP_DAILY], values[SETTING_STRICT]};
 	return 0;
 }
