@@ -1,5 +1,5 @@
 # The engine's layers, lowest first. Each calls only those before it.
-ENGINE_SOURCES = segfs/segfs.h segfs/mirror.h
+ENGINE_SOURCES = segfs/segfs.h segfs/mirror.h segfs/heal.h
 
 ENGINE_SOURCES += \
 	segfs/base/env.c segfs/base/env.h \

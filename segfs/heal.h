@@ -1,0 +1,43 @@
+/*
+ * Healing: a damaged volume asks a replica, its master or a slave, for what it has lost.
+ *
+ * To a transport, queries and answers are opaque: each query gets one answer, and neither
+ * is longer than SEGFS_HEAL_MAX. They carry their own version, and each side checks all
+ * that it is given. The answering side keeps nothing between two queries.
+ */
+#ifndef SEGFS_HEAL_H
+#define SEGFS_HEAL_H
+
+#include "segfs/mirror.h"
+
+#define SEGFS_HEAL_MAX (SEGFS_FRAME_MAX - SEGFS_FRAME_HEADER)
+
+/*
+ * Answers one query, changing nothing; `fs` may be a reader. `room` must be at least
+ * SEGFS_HEAL_MAX. Returns the answer's length. A query that makes no sense, or is about
+ * another filesystem, gets an answer that says so: only -ENOMEM and -EINVAL are failures.
+ */
+ssize_t segfs_heal_answer(struct segfs *fs, const void *query, size_t length, void *answer,
+                          size_t room);
+
+struct segfs_replica {
+	void *context;
+	/* Has segfs_heal_answer() called there. Returns the length, or a negative errno. */
+	ssize_t (*ask)(void *context, const void *query, size_t length, void *answer, size_t room);
+};
+
+struct segfs_heal_result {
+	uint64_t records, bytes; /* that were fetched and are whole again */
+	uint64_t unavailable;    /* records of which the replica has no good copy */
+};
+
+/*
+ * Heals a volume that is open for writing, and may be in use. Durable when it returns.
+ * Returns 0 if it got to the end, whatever is left: segfs_check() tells what is. Fails as
+ * `ask` does, or with -EXDEV if the replica is another filesystem. `progress` may be NULL.
+ */
+int segfs_heal(struct segfs *fs, const struct segfs_replica *replica,
+               const struct segfs_progress *progress, struct segfs_heal_result *result,
+               struct segfs_error *err);
+
+#endif
