@@ -96,6 +96,7 @@ ENGINE_SOURCES += \
 	segfs/repack/prune.c segfs/repack/prune.h \
 	segfs/repack/purge.c segfs/repack/purge.h \
 	segfs/repack/reclaim.c segfs/repack/reclaim.h \
+	segfs/repack/remedy.c segfs/repack/remedy.h \
 	segfs/repack/retention.c segfs/repack/retention.h \
 	segfs/repack/round.c segfs/repack/round.h \
 	segfs/repack/scour.c \

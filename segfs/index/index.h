@@ -160,6 +160,9 @@ int index_apply(struct index *index, const struct txn *txn);
 /* Points the entry at a copy, and queues for the copy any stamp that it lacks. */
 int index_relocate(struct index *index, struct pins *pins, const struct record *old,
                    const struct record *copy);
+/* Gives the entry the start of its data, which was damaged when it was indexed. */
+int index_refill(struct index *index, struct pins *pins, const struct record *record,
+                 const uint8_t *data);
 /* Removes a dead record, or a master. */
 int index_forget(struct index *index, struct pins *pins, const struct record *record);
 

@@ -60,6 +60,23 @@ int index_relocate(struct index *index, struct pins *pins, const struct record *
 	return 0;
 }
 
+int index_refill(struct index *index, struct pins *pins, const struct record *record,
+                 const uint8_t *data)
+{
+	const struct key key = entry_key(record);
+	uint8_t value[VALUE_MAX];
+	struct entry entry;
+	int rc = find(index, pins, record, &entry);
+
+	if (rc)
+		return rc;
+	rc = tree_replace(tree_with(index, &entry.record), &key, value,
+	                  entry_encode(&entry.record, data,
+	                               min64(entry.record.data_length, INLINE_MAX), value));
+	index->broken |= rc != 0;
+	return rc ? volume_fail(index->vol, rc, "cannot update the index") : 0;
+}
+
 int index_forget(struct index *index, struct pins *pins, const struct record *record)
 {
 	const struct key key = entry_key(record), name = name_key(record);

@@ -220,6 +220,18 @@ int tree_overwrite(struct tree *tree, const struct key *key, const void *value, 
 	return 0;
 }
 
+int tree_replace(struct tree *tree, const struct key *key, const void *value, size_t length)
+{
+	struct cursor cursor;
+	int rc = find(tree, key, &cursor);
+
+	if (rc <= 0)
+		return rc ? rc : -ENOENT;
+	node_dirty(tree->cache, cursor.leaf);
+	page_remove(&cursor.leaf->page, cursor.item);
+	return insert_at(tree, cursor.leaf, cursor.item, key, value, length, NULL);
+}
+
 static void remove_if_empty(struct tree *tree, struct node *node)
 {
 	while (!page_count(&node->page) && node->parent) {

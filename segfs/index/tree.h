@@ -50,6 +50,8 @@ int tree_seek_changed(struct tree *tree, struct pins *pins, struct key *from,
 int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length);
 /* Replaces a value with one of the same length; else -ENOENT. */
 int tree_overwrite(struct tree *tree, const struct key *key, const void *value, size_t length);
+/* The same, with one of any length. After -ENOMEM the tree must not be used. */
+int tree_replace(struct tree *tree, const struct key *key, const void *value, size_t length);
 /* Gives the value's length, having copied it to `value` (VALUE_MAX bytes); or -ENOENT. */
 int tree_remove(struct tree *tree, const struct key *key, void *value);
 

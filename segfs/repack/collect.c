@@ -7,7 +7,7 @@
 static int judge(struct round *round, const struct segment *victim, struct item *item)
 {
 	const struct round_options *options = round->options;
-	const struct record *record = &item->record;
+	const struct record cured = remedy_record(options->remedy, &item->record), *record = &cured;
 	struct tidy *tidy = round->tidy;
 	int gone = record_is_master(record)
 	                   ? gone_check(tidy, record->object)
@@ -75,11 +75,23 @@ static int read_batch(struct walk *walk, record_list *records)
 	return rc;
 }
 
-int round_collect(struct round *round, const struct segment *victim)
+static int consider_all(struct round *round, const struct segment *victim,
+                        const record_list *records, uint64_t *found)
+{
+	int rc = 0;
+
+	for (size_t i = 0; !rc && i < records->count; i++) {
+		rc = consider(round, victim, &records->at[i], found);
+		if (!rc)
+			rc = tidy_step(round->tidy);
+	}
+	return rc;
+}
+
+static int consider_table(struct round *round, const struct segment *victim, uint64_t *found)
 {
 	struct engine *engine = round->tidy->engine;
 	record_list records = {0};
-	uint64_t found = 0;
 	struct walk walk;
 	int rc = walk_open(&walk, &engine->vol, victim, true);
 
@@ -89,15 +101,20 @@ int round_collect(struct round *round, const struct segment *victim)
 		pthread_mutex_lock(&engine->lock);
 		if (rc <= 0)
 			break;
-		rc = 0;
-		for (size_t i = 0; !rc && i < records.count; i++) {
-			rc = consider(round, victim, &records.at[i], &found);
-			if (!rc)
-				rc = tidy_step(round->tidy);
-		}
+		rc = consider_all(round, victim, &records, found);
 	}
 	walk_close(&walk);
 	vec_free(&records);
+	return rc;
+}
+
+int round_collect(struct round *round, const struct segment *victim)
+{
+	const struct remedy *remedy = round->options->remedy;
+	uint64_t found = 0;
+	int rc = remedy ? consider_all(round, victim, &remedy->records, &found)
+	                : consider_table(round, victim, &found);
+
 	/* The index's own count shows whether it has a record here that the segment has lost. */
 	return rc || found == victim->live_bytes + victim->history_bytes ? rc : -EIO;
 }

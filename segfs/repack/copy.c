@@ -104,11 +104,12 @@ static int transform(struct round *round, struct item *item, struct payload *pay
 static int copy_item(struct round *round, struct item *item)
 {
 	const struct record *record = &item->record;
+	const struct remedy *remedy = round->options->remedy;
 	struct payload payload = {0};
-	int rc = record->data_length ? payload_copy(round->packer.vol, record, &payload) : 0;
+	int rc = remedy_payload(remedy, round->packer.vol, record, &payload);
 
-	item->copy = *record;
-	if (!rc && record->type == RECORD_EXTENT && payload.bytes &&
+	item->copy = remedy_record(remedy, record);
+	if (!rc && record->type == RECORD_EXTENT && payload.bytes && !remedy_has(remedy, record) &&
 	    (item->thin || round->options->recompress))
 		rc = transform(round, item, &payload);
 	else if (payload.bytes)

@@ -13,6 +13,7 @@
 #define SEGFS_REPACK_ROUND_H
 
 #include "segfs/repack/pack.h"
+#include "segfs/repack/remedy.h"
 #include "segfs/repack/shadow.h"
 #include "segfs/repack/victims.h"
 
@@ -30,6 +31,7 @@ struct round_options {
 	bool thrifty; /* what it takes and does not free again must not come from the reserves */
 	bool recompress;
 	enum segfs_codec codec;
+	const struct remedy *remedy; /* for healing the one victim; or NULL */
 };
 
 struct round {
