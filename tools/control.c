@@ -1,8 +1,11 @@
 #include "tools/control.h"
 
 #include "tools/cli.h"
+#include "tools/host.h"
+#include "tools/sockets.h"
 
 #include <fcntl.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -25,16 +28,43 @@ static int request_error(void)
 	return errno == ECONNABORTED ? -ENOTCONN : last_error();
 }
 
-int control_open(const char *dir, struct control_status *status)
+static int call_over_socket(int fd, uint32_t number, const void *in, void *out)
 {
-	int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	int32_t result = 0;
+	int rc = sockets_send(fd, &number, sizeof(number));
+
+	if (!rc)
+		rc = sockets_send(fd, in, control_size(number, _IOC_WRITE));
+	if (!rc)
+		rc = sockets_receive(fd, &result, sizeof(result));
+	if (!rc && result)
+		rc = result < 0 ? result : -EPROTO;
+	if (!rc)
+		rc = sockets_receive(fd, out, control_size(number, _IOC_READ));
+	return rc == -ENOTCONN ? -ECONNRESET : rc;
+}
+
+/* If the call has both, `in` and `out` are the same. */
+static int call(int fd, uint32_t number, const void *in, void *out)
+{
+	socklen_t size = sizeof(int);
+	int type;
+
+	if (!getsockopt(fd, SOL_SOCKET, SO_TYPE, &type, &size))
+		return call_over_socket(fd, number, in, out);
+	return ioctl(fd, number, out ? out : in) ? request_error() : 0;
+}
+
+/* Passes on `fd`, which may be an error, or closes it. */
+static int ask_status(int fd, struct control_status *status)
+{
 	int rc;
 
 	memset(status, 0, sizeof(*status));
 	if (fd < 0)
-		return request_error();
-	if (ioctl(fd, CONTROL_STATUS, status)) {
-		rc = request_error();
+		return fd;
+	rc = call(fd, CONTROL_STATUS, NULL, status);
+	if (rc) {
 		close(fd);
 		return rc;
 	}
@@ -47,6 +77,29 @@ int control_open(const char *dir, struct control_status *status)
 	return fd;
 }
 
+int control_open(const char *dir, struct control_status *status)
+{
+	int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+	return ask_status(fd < 0 ? request_error() : fd, status);
+}
+
+int control_connect(const char *volume, struct control_status *status)
+{
+	return ask_status(sockets_connect_volume(volume, HOST_CONTROL), status);
+}
+
+void control_describe(struct segfs *fs, struct holdings *holdings, struct control_status *status)
+{
+	memset(status, 0, sizeof(*status));
+	segfs_info(fs, &status->info);
+	holdings_describe(holdings, &status->volume, status->volume_path);
+	status->device_count = segfs_devices(fs, status->devices);
+	status->pid_namespace = control_pid_namespace();
+	status->pid = getpid();
+	status->uid = geteuid();
+}
+
 int control_sync(int fd, uint64_t *tid)
 {
 	/*
@@ -54,13 +107,15 @@ int control_sync(int fd, uint64_t *tid)
 	 * daemon does. Its result is no use: it repeats failures on files long since closed.
 	 */
 	(void)syncfs(fd);
-	return ioctl(fd, CONTROL_SYNC, tid) ? request_error() : 0;
+	return call(fd, CONTROL_SYNC, NULL, tid);
 }
 
 int control_segments(int fd, struct control_segments *batch)
 {
-	if (ioctl(fd, CONTROL_SEGMENTS, batch))
-		return request_error();
+	int rc = call(fd, CONTROL_SEGMENTS, batch, batch);
+
+	if (rc)
+		return rc;
 	return batch->count <= CONTROL_SEGMENTS_MAX ? 0 : -EPROTO;
 }
 
@@ -128,27 +183,31 @@ int control_request(int fd, const struct service *service, const struct request 
 {
 	struct control_reply reply = {0};
 	long pause = POLL_MIN_NS;
-	int rc = 0;
+	int failed, rc = 0;
 
 	/* As in control_sync(). */
 	if (request_fetches(request))
 		(void)syncfs(fd);
-	if (ioctl(fd, CONTROL_START, request))
-		return request_error();
+	failed = call(fd, CONTROL_START, request, NULL);
+	if (failed)
+		return failed;
 	while (!reply.finished) {
 		bool wanted = true;
 
 		nanosleep(&(struct timespec){.tv_nsec = pause}, NULL);
-		if (ioctl(fd, CONTROL_POLL, &reply))
-			return request_error();
+		failed = call(fd, CONTROL_POLL, NULL, &reply);
+		if (failed)
+			return failed;
 		if (!rc)
 			rc = deliver_rows(service, &reply);
 		reply.stage[sizeof(reply.stage) - 1] = '\0';
 		if (!reply.finished)
 			wanted = service->progress(service->context, reply.stage, reply.done,
 			                           reply.total);
-		if (!reply.finished && (rc || !wanted) && ioctl(fd, CONTROL_CANCEL))
-			return request_error();
+		if (!reply.finished && (rc || !wanted))
+			failed = call(fd, CONTROL_CANCEL, NULL, NULL);
+		if (failed)
+			return failed;
 		pause = reply.length ? POLL_MIN_NS : pause + (pause < POLL_MAX_NS ? pause / 4 : 0);
 	}
 	if (rc)
@@ -170,6 +229,8 @@ const char *control_strerror(int rc)
 	switch (rc) {
 	case -ENOTCONN:
 		return "the mount's daemon has died; run 'segfs umount' on it and mount again";
+	case -ECONNRESET:
+		return "the process that had it open has ended; run this again";
 	case -ENOTTY:
 		return "not the root of a mount made by this version of segfs";
 	case -ECANCELED:

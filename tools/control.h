@@ -3,6 +3,9 @@
  * that directory may use them; only a request (request.h) changes or reveals a file, and the
  * daemon checks that against the caller's credentials. A structure's size is part of its request
  * number, so a daemon of another version answers ENOTTY.
+ *
+ * A host (host.h) with no writable mount takes the same over its socket: the number as a uint32_t
+ * and the argument, and back an int32_t result and, if that is 0, the argument again.
  */
 #ifndef TOOLS_CONTROL_H
 #define TOOLS_CONTROL_H
@@ -19,6 +22,7 @@ struct control_status {
 	struct segfs_device_info devices[SEGFS_DEVICES_MAX];
 	uint64_t pid_namespace; /* the one in which `pid` names the daemon; 0 if unknown */
 	int32_t pid;
+	uint32_t uid;
 	uint32_t writer; /* nonzero if the daemon has the volume open for writing */
 	uint32_t past_hidden;
 	uint32_t views; /* of the past, that pin their TIDs */
@@ -59,6 +63,9 @@ struct control_reply {
 /* Opens a mount's root and asks for its status. Returns the descriptor. */
 int control_open(const char *dir, struct control_status *status);
 
+/* Likewise, for the host of a VOLUME. Fails as sockets_connect_volume(). */
+int control_connect(const char *volume, struct control_status *status);
+
 /* Makes every write that has returned durable, also on files still open, and gives the TID. */
 int control_sync(int fd, uint64_t *tid);
 
@@ -70,6 +77,15 @@ int control_request(int fd, const struct service *service, const struct request 
 
 /* For the daemon. False if the reply is too full. */
 bool control_add_row(struct control_reply *reply, const struct row *row);
+
+/* For the daemon. Fills in what all have in common, and zeroes the rest. */
+void control_describe(struct segfs *fs, struct holdings *holdings, struct control_status *status);
+
+/* How many bytes of its argument a call takes (_IOC_WRITE) or gives (_IOC_READ). */
+static inline size_t control_size(uint32_t number, unsigned direction)
+{
+	return _IOC_DIR(number) & direction ? _IOC_SIZE(number) : 0;
+}
 
 /* This process's value for control_status.pid_namespace. */
 uint64_t control_pid_namespace(void);

@@ -141,6 +141,8 @@ int holdings_change(struct call *call)
 		return explain(call->err, -EBUSY,
 		               "the devices are already being changed; wait for that to finish");
 	rc = change(call);
+	if (holdings->changed)
+		holdings->changed(holdings->context, &holdings->id);
 	pthread_mutex_unlock(&holdings->changing);
 	return rc;
 }

@@ -14,6 +14,10 @@ struct holdings {
 	pthread_mutex_t lock; /* is needed as well to change the rest, or alone to read it */
 	struct volume_id id;
 	char volume[PATH_MAX];
+
+	/* Optional. Told of each change of `id`, with only `changing` held. */
+	void (*changed)(void *context, const struct volume_id *id);
+	void *context;
 };
 
 /* `list` is from volume_open_device(). It must last for as long as requests may change it. */

@@ -28,6 +28,7 @@ enum host_service {
  */
 int host_connect(const char *fs, enum host_service service, struct segfs_error *err);
 
+struct holdings;
 struct host;
 struct replicate_hub;
 
@@ -35,7 +36,7 @@ struct replicate_hub;
  * For a volume that is open for writing. Makes its hub, and starts to serve; if no socket can be
  * made, it goes on without. Its threads take no signals. Reports.
  */
-int host_start(struct volume *volume, struct host **host);
+int host_start(struct volume *volume, struct host **started);
 
 /* Shuts every connection down, waits for its thread, and frees the hub. NULL is fine. */
 void host_stop(struct host *host);
@@ -47,5 +48,17 @@ typedef void host_server(void *context, int fd);
 void host_offer(struct host *host, enum host_service service, host_server *serve, void *context);
 
 struct replicate_hub *host_hub(struct host *host);
+struct segfs *host_fs(struct host *host);
+struct holdings *host_holdings(struct host *host);
+
+/* What a writable mount does for its host. They are as in struct replicate_hub_hooks. */
+struct host_mount {
+	void *context;
+	int (*fetch)(void *context);
+	void (*report)(void *context, const char *message); /* may be NULL */
+};
+
+/* With NULL, waits until the mount is no longer in use. It must last until then. */
+void host_set_mount(struct host *host, const struct host_mount *mount);
 
 #endif

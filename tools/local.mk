@@ -11,6 +11,9 @@ tools_segfs_SOURCES = \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
 	tools/holdings.c tools/holdings.h \
+	tools/host.c tools/host.h \
+	tools/host_control.c tools/host_control.h \
+	tools/jobs.c tools/jobs.h \
 	tools/locate.c tools/locate.h \
 	tools/main.c \
 	tools/mounts.c tools/mounts.h \
@@ -21,10 +24,12 @@ tools_segfs_SOURCES = \
 	tools/settings.c tools/settings.h \
 	tools/signature.c tools/signature.h \
 	tools/size.c tools/size.h \
+	tools/sockets.c tools/sockets.h \
 	tools/space.c tools/space.h \
 	tools/tally.c tools/tally.h \
 	tools/target.c tools/target.h \
 	tools/textdiff.c tools/textdiff.h \
+	tools/threads.c tools/threads.h \
 	tools/volume.c tools/volume.h \
 	tools/when.c tools/when.h \
 	tools/cmd/commands.h \
@@ -47,15 +52,17 @@ tools_segfs_SOURCES = \
 	tools/cmd/umount.c \
 	tools/cmd/undo.c \
 	tools/cmd/volume.c \
+	tools/fuse/acks.c tools/fuse/acks.h \
 	tools/fuse/adapter.c tools/fuse/adapter.h \
 	tools/fuse/caller.c \
 	tools/fuse/daemon.c tools/fuse/daemon.h \
+	tools/fuse/direct.c tools/fuse/direct.h \
 	tools/fuse/dispatch.c \
 	tools/fuse/files.c \
 	tools/fuse/flusher.c tools/fuse/flusher.h \
+	tools/fuse/follow.c tools/fuse/follow.h \
 	tools/fuse/inodes.c \
 	tools/fuse/ioctl.c \
-	tools/fuse/jobs.c tools/fuse/jobs.h \
 	tools/fuse/libfuse.h \
 	tools/fuse/names.c \
 	tools/fuse/nodes.c tools/fuse/nodes.h \
@@ -63,6 +70,8 @@ tools_segfs_SOURCES = \
 	tools/fuse/readdir.c \
 	tools/fuse/reader.c tools/fuse/reader.h \
 	tools/fuse/rollback.c \
+	tools/fuse/session.c tools/fuse/session.h \
+	tools/fuse/slave.c tools/fuse/slave.h \
 	tools/fuse/views.c \
 	tools/fuse/writers.c tools/fuse/writers.h \
 	tools/fuse/xattrs.c

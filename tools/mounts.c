@@ -6,8 +6,11 @@
 
 #include <fcntl.h>
 #include <mntent.h>
+#include <spawn.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 static FILE *open_table(void)
@@ -158,6 +161,14 @@ static void ask_writer(const struct mount_entry *entry, const struct volume_id *
 		*found = answer;
 }
 
+static void ask_host(const char *path, struct mounts_of_volume *found)
+{
+	int fd = control_connect(path, &found->status);
+
+	found->fd = fd < 0 ? -1 : fd;
+	found->writer = fd >= 0;
+}
+
 void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 {
 	struct volume_id id, other;
@@ -185,6 +196,8 @@ void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 		}
 	}
 	endmntent(table);
+	if (!found->writer)
+		ask_host(path, found);
 }
 
 static int ignore_row(void *context, const struct row *row)
@@ -232,4 +245,53 @@ void mounts_refresh_readers(const char *path)
 			refresh(&each, &id);
 	}
 	endmntent(table);
+}
+
+static int spawn_fusermount(char *dir, bool lazily, int stderr_fd, pid_t *pid)
+{
+	char *argv[] = {"fusermount3", lazily ? "-uz" : "-u", "--", dir, NULL};
+	posix_spawn_file_actions_t actions;
+	int error = posix_spawn_file_actions_init(&actions);
+
+	if (error)
+		return -error;
+	error = posix_spawn_file_actions_adddup2(&actions, stderr_fd, STDERR_FILENO);
+	if (!error)
+		error = posix_spawnp(pid, argv[0], &actions, NULL, argv, environ);
+	posix_spawn_file_actions_destroy(&actions);
+	return -error;
+}
+
+static int run_fusermount(char *dir, bool lazily, struct segfs_error *err)
+{
+	char message[PATH_MAX] = "";
+	int ends[2], status, rc;
+	ssize_t len;
+	pid_t pid = 0;
+
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
+		return last_error();
+	rc = spawn_fusermount(dir, lazily, ends[1], &pid);
+	if (!rc && waitpid(pid, &status, 0) < 0)
+		rc = last_error();
+	len = read(ends[0], message, sizeof(message) - 1);
+	close(ends[0]);
+	close(ends[1]);
+	if (rc)
+		return explain(err, rc, "cannot run fusermount3: %s", strerror(-rc));
+	if (len > 0 && message[len - 1] == '\n')
+		message[len - 1] = '\0';
+	return status ? explain(err, -EPERM, "%s", message) : 0;
+}
+
+int mounts_detach(char *dir, bool lazily, struct segfs_error *err)
+{
+	if (!umount2(dir, UMOUNT_NOFOLLOW | (lazily ? MNT_DETACH : 0)))
+		return 0;
+	if (errno == EPERM)
+		return run_fusermount(dir, lazily, err);
+	if (errno == EBUSY)
+		return explain(err, -EBUSY,
+		               "busy: a process has a file or its working directory there");
+	return last_error();
 }

@@ -25,11 +25,12 @@ int mounts_device(const char *dir, dev_t *dev);
 unsigned mounts_count(dev_t dev);
 
 struct mounts_of_volume {
-	bool any;           /* some daemon serves the volume */
-	bool writer;        /* one of them writes to it */
+	bool any;           /* it is mounted */
+	bool writer;        /* by a daemon that writes to it; or a follower has it */
 	char dir[PATH_MAX]; /* where: the writer's mount if there is one */
-	int fd; /* from control_open() on the writer's mount, for the caller to close; */
-	struct control_status status; /* -1 and no status if that is out of reach */
+	/* For control.h, to the writer, and for the caller to close. -1 if that is out of reach. */
+	int fd;
+	struct control_status status; /* if there is an `fd` */
 };
 
 /* Finds where a volume is mounted. Mounts whose daemon has died do not count. */
@@ -37,5 +38,8 @@ void mounts_find_volume(const char *path, struct mounts_of_volume *found);
 
 /* Has each read-only mount of the volume that will listen to us take notice of a purge. */
 void mounts_refresh_readers(const char *path);
+
+/* Unmounts; if `lazily`, even what is busy. May leave `err` empty when the errno says it all. */
+int mounts_detach(char *dir, bool lazily, struct segfs_error *err);
 
 #endif

@@ -5,6 +5,7 @@
 #include "snapshot/path.h"
 #include "snapshot/undo.h"
 #include "tools/space.h"
+#include "tools/volume.h"
 
 static bool proceed(void *context)
 {
@@ -104,7 +105,7 @@ static int roll_back(struct call *call)
 
 	if (!proceed(call))
 		return -ECANCELED;
-	rc = service->rollback ? service->rollback(service->context, tids)
+	rc = service->rollback ? service->rollback(service->mount, tids)
 	                       : segfs_rollback(service->fs, tids[0], &tids[ROLLBACK_AFTER]);
 	if (rc == -EBUSY)
 		return explain_obstacle(call, tids[ROLLBACK_AFTER]);
@@ -156,7 +157,7 @@ static int delete_snapshot(struct call *call)
 		return explain(call->err, -ENOENT,
 		               "there is no snapshot '%.100s'; see 'segfs snapshot list'", name);
 	if (!rc && call->service->drop_views)
-		call->service->drop_views(call->service->context);
+		call->service->drop_views(call->service->mount);
 	return rc ? rc : segfs_sync(call->query.fs, NULL);
 }
 
@@ -201,7 +202,8 @@ enum {
 	TAKES_PATH = 1 << 2,
 	FETCHES = 1 << 3,
 	NEEDS_EVERY_WRITE = 1 << 4,
-	PINS_NOTHING = 1 << 5, /* for a pin would keep history that it is to give up */
+	PINS_NOTHING = 1 << 5, /* it reads no files, and a pin would keep history */
+	MASTER_ONLY = 1 << 6,
 };
 
 static const struct {
@@ -212,22 +214,22 @@ static const struct {
 	[VERB_DELETED] = {list_events, TAKES_PATH},
 	[VERB_UNDO_SOURCE] = {find_undo_source, TAKES_PATH | FETCHES},
 	[VERB_DIFF] = {list_differences, ADMIN | TAKES_PATH | FETCHES},
-	[VERB_ROLLBACK] = {roll_back, ADMIN | WRITES | FETCHES},
+	[VERB_ROLLBACK] = {roll_back, MASTER_ONLY | ADMIN | WRITES | FETCHES},
 	[VERB_SNAPSHOT_CREATE] = {create_snapshot, ADMIN | WRITES | FETCHES | NEEDS_EVERY_WRITE},
 	[VERB_SNAPSHOT_DELETE] = {delete_snapshot, ADMIN | WRITES},
-	[VERB_GROW] = {holdings_change, ADMIN | WRITES},
-	[VERB_ADD_DEVICE] = {holdings_change, ADMIN | WRITES},
-	[VERB_REMOVE_DEVICE] = {holdings_change, ADMIN | WRITES},
+	[VERB_GROW] = {holdings_change, ADMIN | WRITES | PINS_NOTHING},
+	[VERB_ADD_DEVICE] = {holdings_change, ADMIN | WRITES | PINS_NOTHING},
+	[VERB_REMOVE_DEVICE] = {holdings_change, ADMIN | WRITES | PINS_NOTHING},
 	[VERB_SNAPSHOT_LIST] = {list_snapshots, 0},
-	[VERB_CONFIG_GET] = {serve_config_get, 0},
+	[VERB_CONFIG_GET] = {serve_config_get, PINS_NOTHING},
 	[VERB_CONFIG_SET] = {serve_config_set, ADMIN | WRITES | PINS_NOTHING},
 	[VERB_REFRESH] = {serve_refresh, ADMIN | PINS_NOTHING},
 	[VERB_PRUNE] = {serve_prune, ADMIN | WRITES | FETCHES | PINS_NOTHING},
 	[VERB_PRUNE_PLAN] = {serve_prune, ADMIN | FETCHES | PINS_NOTHING},
 	[VERB_REPACK] = {serve_repack, ADMIN | WRITES | PINS_NOTHING},
-	[VERB_NO_HISTORY] = {serve_no_history, ADMIN | WRITES | TAKES_PATH},
-	[VERB_PURGE] = {serve_purge, ADMIN | WRITES | TAKES_PATH | FETCHES},
-	[VERB_PURGE_PLAN] = {serve_purge_plan, ADMIN | TAKES_PATH},
+	[VERB_NO_HISTORY] = {serve_no_history, MASTER_ONLY | ADMIN | WRITES | TAKES_PATH},
+	[VERB_PURGE] = {serve_purge, MASTER_ONLY | ADMIN | WRITES | TAKES_PATH | FETCHES},
+	[VERB_PURGE_PLAN] = {serve_purge_plan, MASTER_ONLY | ADMIN | TAKES_PATH},
 };
 
 bool request_writes(const struct request *request)
@@ -249,10 +251,20 @@ static bool well_formed(const struct request *request)
 	return request->verb < VERBS && memchr(request->text, '\0', sizeof(request->text));
 }
 
+static int check_role(struct call *call, unsigned flags)
+{
+	struct segfs_info info;
+
+	segfs_info(call->service->fs, &info);
+	if (info.slave && (flags & MASTER_ONLY))
+		return explain(call->err, -EROFS, REQUEST_ON_SLAVE);
+	return info.tid || (flags & PINS_NOTHING) ? 0 : explain(call->err, -ENODATA, VOLUME_EMPTY);
+}
+
 static int admit(struct call *call, unsigned flags)
 {
 	const struct service *service = call->service;
-	int rc = 0;
+	int rc;
 
 	if (service->viewer && (flags & ADMIN))
 		return explain(call->err, -EPERM,
@@ -260,12 +272,15 @@ static int admit(struct call *call, unsigned flags)
 	if (service->viewer && service->past_hidden)
 		return explain(call->err, -EPERM,
 		               "permission denied: the past is turned off on this mount (nopast)");
+	rc = check_role(call, flags);
+	if (rc)
+		return rc;
 	if (!service->writable && (flags & WRITES))
 		return explain(
 			call->err, -EROFS,
 			"mounted read-only; name the volume or its read-write mount instead");
 	if (service->fetch && (flags & FETCHES))
-		rc = service->fetch(service->context, flags & NEEDS_EVERY_WRITE);
+		rc = service->fetch(service->mount, flags & NEEDS_EVERY_WRITE);
 	if (rc)
 		return explain(call->err, rc, "a write to a file that is still open was lost: %s",
 		               strerror(-rc));

@@ -14,6 +14,9 @@
 
 #include <limits.h>
 
+#define REQUEST_ON_SLAVE                                                                           \
+	"it is a slave, and read-only; do this on its master, or run 'segfs replicate promote'"
+
 /* What each takes, and the rows that it gives. */
 enum verb {
 	VERB_HISTORY,         /* text: a path; a row for each struct event */
@@ -92,17 +95,18 @@ struct service {
 	bool (*progress)(void *context, const char *stage, uint64_t done, uint64_t total);
 
 	/* The rest is NULL without a mount. */
+	void *mount;
 	/* Takes in the writes that the kernel has cached. With `strict`, fails if one was lost. */
-	int (*fetch)(void *context, bool strict);
+	int (*fetch)(void *mount, bool strict);
 	/*
 	 * segfs_rollback() with the kernel told. It sets tids[ROLLBACK_AFTER] only if that took
 	 * place, or for -EBUSY.
 	 */
-	int (*rollback)(void *context, uint64_t tids[ROLLBACK_ROWS]);
+	int (*rollback)(void *mount, uint64_t tids[ROLLBACK_ROWS]);
 	/* Has the kernel forget the past views that nobody is using, which unpins them. */
-	void (*drop_views)(void *context);
+	void (*drop_views)(void *mount);
 	/* Has it forget all that it has read of the past, even through files that are open. */
-	int (*forget_past)(void *context);
+	int (*forget_past)(void *mount);
 };
 
 /* Whether the verb needs the volume open for writing. */

@@ -10,6 +10,7 @@
 #define MINUTE UINT64_C(60)
 #define HOUR (60 * MINUTE)
 #define DAY (24 * HOUR)
+#define MS_PER_SECOND 1000
 
 static const struct {
 	const char *name, *expected;
@@ -21,11 +22,19 @@ static const struct {
 	[SETTING_KEEP_HOURLY] = {"retention.hourly", "a count up to 100000", SEGFS_KEEP_STATES_MAX},
 	[SETTING_KEEP_DAILY] = {"retention.daily", "a count up to 100000", SEGFS_KEEP_STATES_MAX},
 	[SETTING_STRICT] = {"retention.strict", "yes or no", 1},
+	[SETTING_SYNC] = {"replication.sync", "off, or a time-out from 1ms to 1d (500ms, 10s)",
+                          DAY *MS_PER_SECOND},
+	[SETTING_FOLLOW_DELETIONS] = {"replication.follow_deletions", "yes or no", 1},
 };
 
 const char *setting_name(enum setting setting)
 {
 	return known[setting].name;
+}
+
+bool setting_is_switch(enum setting setting)
+{
+	return setting == SETTING_STRICT || setting == SETTING_FOLLOW_DELETIONS;
 }
 
 static struct setting_text format_seconds(uint64_t seconds)
@@ -45,15 +54,28 @@ static struct setting_text format_seconds(uint64_t seconds)
 	return out;
 }
 
+static struct setting_text format_time_out(uint64_t ms)
+{
+	struct setting_text out = {"off"};
+
+	if (ms % MS_PER_SECOND)
+		snprintf(out.text, sizeof(out.text), "%" PRIu64 "ms", ms);
+	else if (ms)
+		out = format_seconds(ms / MS_PER_SECOND);
+	return out;
+}
+
 struct setting_text setting_format(enum setting setting, uint64_t value)
 {
 	struct setting_text out;
 
 	if (setting == SETTING_KEEP_ALL && value)
 		return format_seconds(value);
+	if (setting == SETTING_SYNC)
+		return format_time_out(value);
 	if (setting == SETTING_COMPRESSION)
 		snprintf(out.text, sizeof(out.text), "%s", codec_name((uint32_t)value));
-	else if (setting == SETTING_STRICT)
+	else if (setting_is_switch(setting))
 		snprintf(out.text, sizeof(out.text), "%s", value ? "yes" : "no");
 	else
 		snprintf(out.text, sizeof(out.text), "%" PRIu64, value);
@@ -112,13 +134,33 @@ static bool read_switch(const char *text, uint64_t *value)
 	return false;
 }
 
+static bool read_time_out(const char *text, uint64_t *ms)
+{
+	const uint64_t ns_per_ms = NS_PER_SECOND / MS_PER_SECOND;
+	size_t digits = strspn(text, "0123456789");
+	uint64_t nanoseconds;
+
+	if (read_switch(text, ms))
+		return !*ms;
+	if (digits && !strcmp(text + digits + strspn(text + digits, " "), "ms")) {
+		*ms = strtoull(text, NULL, 10);
+		return true;
+	}
+	if (!clock_parse_duration(text, &nanoseconds))
+		return false;
+	*ms = nanoseconds / ns_per_ms;
+	return nanoseconds % ns_per_ms == 0;
+}
+
 static bool read_value(enum setting setting, const char *text, uint64_t *value)
 {
 	enum segfs_codec codec;
 
 	if (setting == SETTING_KEEP_ALL)
 		return read_seconds(text, value);
-	if (setting == SETTING_STRICT)
+	if (setting == SETTING_SYNC)
+		return read_time_out(text, value) && *value <= known[setting].most;
+	if (setting_is_switch(setting))
 		return read_switch(text, value);
 	if (setting != SETTING_COMPRESSION) {
 		*value = strtoull(text, NULL, 10);
@@ -162,6 +204,8 @@ void settings_list(const struct segfs_config *config, uint64_t values[SETTINGS])
 	values[SETTING_KEEP_HOURLY] = config->retention.hourly;
 	values[SETTING_KEEP_DAILY] = config->retention.daily;
 	values[SETTING_STRICT] = config->retention.strict;
+	values[SETTING_SYNC] = config->sync_ms;
+	values[SETTING_FOLLOW_DELETIONS] = config->follow_deletions;
 }
 
 int settings_apply(const struct setting_changes *changes, struct segfs_config *config)
@@ -180,5 +224,7 @@ int settings_apply(const struct setting_changes *changes, struct segfs_config *c
 	config->retention =
 		(struct segfs_retention){values[SETTING_KEEP_ALL], values[SETTING_KEEP_HOURLY],
 	                                 values[SETTING_KEEP_DAILY], values[SETTING_STRICT]};
+	config->sync_ms = (uint32_t)values[SETTING_SYNC];
+	config->follow_deletions = values[SETTING_FOLLOW_DELETIONS];
 	return 0;
 }

@@ -10,6 +10,8 @@ enum setting {
 	SETTING_KEEP_HOURLY,
 	SETTING_KEEP_DAILY,
 	SETTING_STRICT,
+	SETTING_SYNC, /* in milliseconds */
+	SETTING_FOLLOW_DELETIONS,
 	SETTINGS,
 };
 
@@ -23,6 +25,7 @@ struct setting_text {
 };
 
 const char *setting_name(enum setting setting);
+bool setting_is_switch(enum setting setting);
 /* As settings_parse() reads it back. */
 struct setting_text setting_format(enum setting setting, uint64_t value);
 

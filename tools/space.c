@@ -120,7 +120,7 @@ int serve_prune(struct call *call)
 	if (rc)
 		return rc;
 	if (call->service->drop_views)
-		call->service->drop_views(call->service->context);
+		call->service->drop_views(call->service->mount);
 	measure(call->query.fs, &figures[FIGURE_BEFORE]);
 	rc = segfs_prune(call->query.fs, &options, &result);
 	figures[FIGURE_RECORDS] = result.records;
@@ -317,5 +317,5 @@ int serve_purge(struct call *call)
 
 int serve_refresh(struct call *call)
 {
-	return call->service->forget_past ? call->service->forget_past(call->service->context) : 0;
+	return call->service->forget_past ? call->service->forget_past(call->service->mount) : 0;
 }

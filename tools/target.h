@@ -14,7 +14,7 @@ struct target {
 	int mount_fd;                 /* -1 without a daemon */
 	struct control_status status; /* as of target_open(); without a daemon, only `info` */
 	char volume_path[PATH_MAX];
-	char dir[PATH_MAX];   /* the mount point, if there is a daemon */
+	char dir[PATH_MAX];   /* the mount point, if there is one */
 	struct volume volume; /* open without a daemon, and after target_read() */
 };
 

@@ -10,6 +10,9 @@
  */
 #define VOLUME_WAIT_MS 3000
 
+/* Why a volume whose TID is 0 cannot be read. */
+#define VOLUME_EMPTY "it is a slave whose first copy is not yet whole; let it finish following"
+
 struct volume {
 	const char *name; /* the caller's string */
 	struct segfs_device *dev;

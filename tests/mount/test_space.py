@@ -17,7 +17,8 @@ from history_case import HistoryCase
 SECRET = b"correct horse battery staple "
 TEXT = b"".join(b"line %d of a file that compresses\n" % i for i in range(60000))
 DEFAULTS = {"compression": "lz4", "retention.all": "1d", "retention.hourly": 48,
-            "retention.daily": 60, "retention.strict": False}
+            "retention.daily": 60, "retention.strict": False, "replication.sync": "off",
+            "replication.follow_deletions": False}
 
 
 class Space(HistoryCase):

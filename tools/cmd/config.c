@@ -89,7 +89,7 @@ static int take_row(void *values, const struct row *row)
 
 static json_t *json_of(enum setting setting, uint64_t value)
 {
-	if (setting == SETTING_STRICT)
+	if (setting_is_switch(setting))
 		return json_boolean(value);
 	if (setting == SETTING_KEEP_HOURLY || setting == SETTING_KEEP_DAILY)
 		return json_integer((json_int_t)value);
@@ -146,7 +146,7 @@ static const struct option options[] = {
 const struct command command_config = {
 	.name = "config",
 	.synopsis = "[--file FILE] [--json] FS [KEY=VALUE...]",
-	.summary = "show or change retention and compression",
+	.summary = "show or change retention, compression and replication",
 	.help = "Changes the settings given, all or none, and prints every setting. They are\n"
 		"stored in the volume, and a mount applies them at once. FS is a mount point or\n"
 		"a volume. On a mount, only root and its owner may change them.\n\n"
@@ -155,7 +155,12 @@ const struct command command_config = {
 		"  retention.hourly=48  before that, the state at each of so many hours,\n"
 		"  retention.daily=60   and at each of so many midnights (UTC)\n"
 		"  retention.strict=no  with yes, a full volume gives ENOSPC instead of\n"
-		"                       giving up its oldest history\n\n"
+		"                       giving up its oldest history\n"
+		"  replication.sync=off with a time (500ms, 10s), fsync waits up to so long\n"
+		"                       until a slave has the data too\n"
+		"  replication.follow_deletions=no\n"
+		"                       with yes, a slave deletes snapshots and purges files\n"
+		"                       when its master does\n\n"
 		"  --file FILE  read settings, one to a line; - is standard input\n"
 		"  --json       print JSON\n",
 	.example = "segfs config mnt retention.all=1w compression=zstd",

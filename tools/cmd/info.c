@@ -135,6 +135,10 @@ static void print_tid(const char *title, uint64_t tid)
 	char date[64] = "";
 	struct tm local;
 
+	if (!tid) {
+		printf("%-13snone yet\n", title);
+		return;
+	}
 	if (localtime_r(&seconds, &local))
 		strftime(date, sizeof(date), "%F %T %z", &local);
 	printf("%-13s" TID_FORMAT "  %s\n", title, tid, date);
@@ -163,6 +167,11 @@ static void print_devices(const struct control_status *status)
 		       "degraded");
 }
 
+static const char *role_of(const struct segfs_info *info)
+{
+	return info->slave ? "slave" : "master";
+}
+
 static int print_text(struct target *target, bool segments)
 {
 	const struct segfs_info *info = &target->status.info;
@@ -173,7 +182,13 @@ static int print_text(struct target *target, bool segments)
 	cli_print_escaped(stdout, info->label[0] ? info->label : "(none)");
 	printf("\n%-13s%s\n", "uuid", format_uuid(info->uuid).text);
 	printf("%-13s%" PRIu32 "\n", "format", info->format_version);
-	printf("%-13s%s\n", "role", "master");
+	printf("%-13s%s\n", "role", role_of(info));
+	if (info->slave)
+		printf("%-13s%s\n", "receiving",
+		       info->receiving ? "yes: it has part of a delta, out of sight" : "no");
+	if (info->incomplete)
+		printf("%-13sfiles without history, or once purged, have yet to catch up\n",
+		       "incomplete");
 	if (info->failed)
 		printf("%-13sread-only after: %s\n", "failed", strerror((int)info->failed));
 	printf("%-13s%s\n", "compression", codec_name(info->codec));
@@ -260,7 +275,9 @@ static int fill_json(json_t *out, const struct target *target)
 	failed |= json_object_set_new(out, "label", cli_json_bytes(info->label));
 	failed |= json_object_set_new(out, "uuid", json_string(format_uuid(info->uuid).text));
 	failed |= set_number(out, "format_version", info->format_version);
-	failed |= json_object_set_new(out, "role", json_string("master"));
+	failed |= json_object_set_new(out, "role", json_string(role_of(info)));
+	failed |= json_object_set_new(out, "receiving", json_boolean(info->receiving));
+	failed |= json_object_set_new(out, "incomplete", json_boolean(info->incomplete));
 	failed |= json_object_set_new(out, "failed", failure);
 	failed |= json_object_set_new(out, "compression", json_string(codec_name(info->codec)));
 	failed |= json_object_set_new(out, "tid", cli_json_tid(info->tid));

@@ -4,8 +4,6 @@
 #include "tools/size.h"
 #include "tools/volume.h"
 
-#include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <unistd.h>
 
 struct settings {
@@ -128,20 +126,6 @@ static int resolve_devices(struct daemon_config *config)
 	return 0;
 }
 
-static int resolve_paths(struct daemon_config *config, const char *dir)
-{
-	struct statvfs host;
-	struct stat st;
-	int rc = resolve_devices(config);
-
-	if (rc)
-		return rc;
-	/* The kernel may answer stat() on a dead mount from its cache, but never statvfs(). */
-	if (!realpath(dir, config->dir) || stat(config->dir, &st) || statvfs(config->dir, &host))
-		return cli_fail(last_error(), dir, control_strerror(last_error()));
-	return S_ISDIR(st.st_mode) ? 0 : cli_fail(-ENOTDIR, dir, NULL);
-}
-
 static int check_other_mounts(struct daemon_config *config)
 {
 	bool read_only = config->flags & DAEMON_READ_ONLY;
@@ -152,12 +136,18 @@ static int check_other_mounts(struct daemon_config *config)
 	config->wait_ms = mounts.writer ? 0 : VOLUME_WAIT_MS;
 	if (mounts.fd < 0)
 		return 0;
+	if (!read_only && mounts.status.info.slave) {
+		config->is_slave = read_only = true;
+		config->flags |= DAEMON_READ_ONLY;
+	}
 	/* A reader sees only what is committed. If that is all there can be, it will do. */
 	if (read_only)
 		(void)control_sync(mounts.fd, &tid);
 	close(mounts.fd);
 	if (read_only)
 		return 0;
+	if (!mounts.any)
+		return cli_fail(-EBUSY, config->volume, "in use by another segfs command");
 	cli_error(
 		"%s: in use: already mounted read-write on %s; use -o ro or --at for a second view",
 		config->volume, mounts.dir);
@@ -171,8 +161,7 @@ static int run(int argc, char **argv)
 	char **operands;
 	int status;
 
-	if (geteuid() == 0)
-		config->flags = DAEMON_ALLOW_OTHER | DAEMON_SUID | DAEMON_DEV;
+	config->flags = daemon_default_flags();
 	status = cli_parse(&command_mount, argc, argv, &settings, &operands);
 	if (status != CLI_PROCEED)
 		return status;
@@ -190,7 +179,8 @@ static int run(int argc, char **argv)
 		config->flags |= DAEMON_READ_ONLY;
 	}
 	config->volume = operands[0];
-	if (resolve_paths(config, operands[1]) || check_other_mounts(config))
+	if (resolve_devices(config) || daemon_resolve_dir(config, operands[1]) ||
+	    check_other_mounts(config))
 		return EXIT_FAILURE;
 	return daemon_run(config) ? EXIT_FAILURE : EXIT_SUCCESS;
 }
@@ -208,7 +198,7 @@ const struct command command_mount = {
 	.synopsis = "[-f] [-o OPTS] [--at WHEN] VOLUME DIR",
 	.summary = "mount the present, or any moment of the past",
 	.help = "Mounts VOLUME on DIR and returns. A volume has one read-write mount at a time,\n"
-		"and any number of read-only ones beside it.\n\n"
+		"and any number of read-only ones beside it. A slave is mounted read-only.\n\n"
 		"  --at WHEN  show the past, read-only\n"
 		"  -f         stay in front, with messages on standard error instead of syslog\n"
 		"  -o OPTS    a list joined by commas:\n"

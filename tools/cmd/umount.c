@@ -2,12 +2,8 @@
 #include "tools/mounts.h"
 #include "tools/volume.h"
 
-#include <fcntl.h>
 #include <poll.h>
-#include <spawn.h>
-#include <sys/mount.h>
 #include <sys/syscall.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 /* How long a daemon gets to notice the unmount, and again to exit once the volume is closed. */
@@ -56,55 +52,6 @@ static void prepare(struct unmount *job)
 	close(fd);
 }
 
-static int spawn_fusermount(char *dir, int stderr_fd, pid_t *pid)
-{
-	char *argv[] = {"fusermount3", "-u", "--", dir, NULL};
-	posix_spawn_file_actions_t actions;
-	int error = posix_spawn_file_actions_init(&actions);
-
-	if (error)
-		return -error;
-	error = posix_spawn_file_actions_adddup2(&actions, stderr_fd, STDERR_FILENO);
-	if (!error)
-		error = posix_spawnp(pid, argv[0], &actions, NULL, argv, environ);
-	posix_spawn_file_actions_destroy(&actions);
-	return -error;
-}
-
-static int run_fusermount(struct unmount *job)
-{
-	char message[PATH_MAX] = "";
-	int ends[2], status, rc;
-	ssize_t len;
-	pid_t pid = 0;
-
-	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
-		return cli_fail(last_error(), job->name, NULL);
-	rc = spawn_fusermount(job->entry.dir, ends[1], &pid);
-	if (!rc && waitpid(pid, &status, 0) < 0)
-		rc = last_error();
-	len = read(ends[0], message, sizeof(message) - 1);
-	close(ends[0]);
-	close(ends[1]);
-	if (rc)
-		return cli_fail(rc, "cannot run fusermount3", NULL);
-	if (len > 0 && message[len - 1] == '\n')
-		message[len - 1] = '\0';
-	return status ? cli_fail(-EPERM, job->name, message) : 0;
-}
-
-static int detach(struct unmount *job)
-{
-	if (!umount2(job->entry.dir, UMOUNT_NOFOLLOW))
-		return 0;
-	if (errno == EPERM)
-		return run_fusermount(job);
-	if (errno == EBUSY)
-		return cli_fail(-EBUSY, job->name,
-		                "busy: a process has a file or its working directory there");
-	return cli_fail(last_error(), job->name, NULL);
-}
-
 /* The volume's lock tells that the daemon is still closing; its exit, that the device is free. */
 static bool await_daemon(const struct unmount *job)
 {
@@ -121,13 +68,14 @@ static bool await_daemon(const struct unmount *job)
 
 static int unmount(struct unmount *job)
 {
+	struct segfs_error err = {0};
 	bool released;
 	int rc;
 
 	prepare(job);
-	rc = detach(job);
+	rc = mounts_detach(job->entry.dir, false, &err);
 	if (rc)
-		return rc;
+		return cli_fail(rc, job->name, err.message);
 	released = !job->last || await_daemon(job);
 	if (job->sync_error == -ENOTCONN)
 		return cli_fail(

@@ -237,6 +237,9 @@ static int carry_out(struct undo *undo)
 	char view[32];
 	int rc;
 
+	if (undo->target.status.info.slave && !undo->out)
+		return cli_fail(-EROFS, undo->target.name,
+		                "it is a slave, and read-only; use -o to copy the past elsewhere");
 	if (undo->target.status.past_hidden)
 		return cli_fail(
 			-EPERM, undo->target.name,

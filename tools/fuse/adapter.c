@@ -1,11 +1,59 @@
-/* What concerns the mount as a whole: the handshake and statfs. */
+/* What concerns the mount as a whole: the handshake, requests and statfs. */
 #include "tools/fuse/adapter.h"
 
+#include "snapshot/util.h"
+
+#include <stdio.h>
 #include <string.h>
 
 /* Inodes come out of free space. This is about what an empty file takes, with its index. */
 #define BYTES_PER_INODE 512
 #define BACKGROUND_REQUESTS 32
+
+static int fetch(void *adapter, bool strict)
+{
+	return adapter_fetch_all(adapter, strict);
+}
+
+static int rollback(void *adapter, uint64_t tids[ROLLBACK_ROWS])
+{
+	return adapter_rollback(adapter, tids);
+}
+
+static void drop_views(void *adapter)
+{
+	slave_let_go(adapter, true);
+	views_release(adapter);
+}
+
+static int forget_past(void *adapter)
+{
+	return views_forget_past(adapter);
+}
+
+static int serve_job(void *owner, struct service *service, const struct request *request,
+                     struct segfs_error *err)
+{
+	struct adapter *adapter = owner;
+	struct volume own = {0};
+	int rc = adapter->reader.volume ? reader_open_steady(&adapter->reader, &own) : 0;
+
+	if (rc)
+		return explain(err, rc, "cannot open its volume again: %s", strerror(-rc));
+	service->fs = own.fs ? own.fs : adapter->fs;
+	service->at = adapter->at;
+	service->writable = adapter->host;
+	service->past_hidden = adapter->past_hidden;
+	service->holdings = adapter->holdings;
+	service->mount = adapter;
+	service->fetch = fetch;
+	service->rollback = rollback;
+	service->drop_views = drop_views;
+	service->forget_past = forget_past;
+	rc = request_run(service, request, err);
+	volume_close(&own);
+	return rc;
+}
 
 void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool writable)
 {
@@ -17,13 +65,14 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 		.writable = writable,
 		.hold = writable ? SEGFS_HOLD : 0,
 		.reader.lock = PTHREAD_MUTEX_INITIALIZER,
+		.acks = {.lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER},
 		.handles_lock = PTHREAD_MUTEX_INITIALIZER,
 		.gate = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
 	for (size_t i = 0; i < ADAPTER_SAVE_LOCKS; i++)
 		adapter->saving[i] = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
 	nodes_init(&adapter->nodes, fs, at);
-	jobs_init(&adapter->jobs);
+	jobs_init(&adapter->jobs, serve_job, adapter);
 	writers_init(&adapter->writers);
 	/* Inode numbers are never reused, so only another mkfs can make a file handle lie. */
 	segfs_info(fs, &info);
@@ -33,8 +82,16 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 void adapter_destroy(struct adapter *adapter)
 {
 	adapter_free_handles(adapter);
+	slave_destroy(adapter);
 	nodes_destroy(&adapter->nodes);
 	writers_destroy(&adapter->writers);
+}
+
+uint64_t adapter_shown(struct adapter *adapter, uint64_t tid)
+{
+	if (adapter->slave.following)
+		return adapter->slave.announced;
+	return adapter->at == SEGFS_NOW ? tid : adapter->at;
 }
 
 void adapter_info(struct adapter *adapter, struct segfs_info *info)
@@ -42,8 +99,7 @@ void adapter_info(struct adapter *adapter, struct segfs_info *info)
 	pthread_mutex_lock(&adapter->reader.lock);
 	segfs_info(adapter->fs, info);
 	pthread_mutex_unlock(&adapter->reader.lock);
-	if (adapter->at != SEGFS_NOW)
-		info->tid = adapter->at;
+	info->tid = adapter_shown(adapter, info->tid);
 }
 
 size_t adapter_segments(struct adapter *adapter, uint64_t slot, struct segfs_segment_info *out,
@@ -74,8 +130,15 @@ void op_init(void *context, struct fuse_conn_info *conn)
 		conn->want &= ~(unsigned)FUSE_CAP_ASYNC_DIO;
 	adapter->writeback = conn->want & FUSE_CAP_WRITEBACK_CACHE;
 
+	if (adapter->slave.following) {
+		conn->want &= ~(unsigned)FUSE_CAP_CACHE_SYMLINKS;
+		/* So that whoever has seen a new mtime finds no old page. */
+		conn->want |= FUSE_CAP_AUTO_INVAL_DATA & conn->capable;
+	}
+
+	/* This bounds a read as well, which on a slave should be one request if it can. */
 	segfs_info(adapter->fs, &info);
-	if (conn->max_write > info.write_max)
+	if (conn->max_write > info.write_max && !adapter->slave.following)
 		conn->max_write = info.write_max;
 	conn->max_background = BACKGROUND_REQUESTS;
 	conn->time_gran = 1;

@@ -4,23 +4,26 @@
  * 1. nodes.h says what a node id means. dispatch.c turns ids into nodes, and holds the gate.
  * 2. On a writable mount each lookup that the kernel counts in the present is one engine hold.
  * 3. Every change comes through this mount, so the kernel may cache without limit. A rollback
- *    tells it what to drop.
+ *    tells it what to drop. A slave's mount is otherwise: see slave.h.
  * 4. The kernel checks permissions, keeps file locks, and clears setuid bits and capabilities.
  *    It leaves us some cases of setgid.
  * 5. With the writeback cache the kernel owns a regular file's size and times, but not its blocks.
  *
  * Nothing in struct adapter changes once requests flow, but for the parts with their own lock,
- * and as reader.h says.
+ * and as reader.h and slave.h say.
  */
 #ifndef TOOLS_FUSE_ADAPTER_H
 #define TOOLS_FUSE_ADAPTER_H
 
 #include "tools/control.h"
+#include "tools/fuse/acks.h"
 #include "tools/fuse/flusher.h"
-#include "tools/fuse/jobs.h"
 #include "tools/fuse/nodes.h"
 #include "tools/fuse/reader.h"
+#include "tools/fuse/slave.h"
 #include "tools/fuse/writers.h"
+#include "tools/host.h"
+#include "tools/jobs.h"
 
 #include <errno.h>
 #include <sys/queue.h>
@@ -38,19 +41,23 @@ struct adapter {
 	bool past_hidden;
 	unsigned hold; /* SEGFS_HOLD if writable */
 	uint32_t generation;
+	struct host *host; /* NULL unless the volume is open for writing */
 	struct holdings *holdings;
 	struct fuse_session *session;
 	struct writers writers;
 	struct flusher flusher;
+	struct acks acks;
 	struct nodes nodes;
 	struct jobs jobs;
 	struct reader reader;
-	pthread_rwlock_t gate; /* shared by requests; a rollback holds it alone */
+	struct slave slave;
+	pthread_rwlock_t
+		gate; /* shared by requests; a rollback or a slave's next TID holds it alone */
 	/* By node id. Inside the gate, keeps a file from being opened while a release saves it. */
 	pthread_mutex_t saving[ADAPTER_SAVE_LOCKS];
 	pthread_mutex_t handles_lock;
 	LIST_HEAD(, handle) handles;  /* that may change a file */
-	_Atomic uint64_t last_handle; /* of the root directory */
+	_Atomic uint64_t last_handle; /* of a directory */
 };
 
 extern const struct fuse_lowlevel_ops adapter_operations;
@@ -70,6 +77,8 @@ void reply_status(fuse_req_t req, int64_t rc);
 bool dispatch_may_repeat(void);
 
 /* adapter.c */
+/* The TID that the mount shows, given the volume's. */
+uint64_t adapter_shown(struct adapter *adapter, uint64_t tid);
 /* These two are as segfs_info() and segfs_segments(), for use outside the gate. */
 void adapter_info(struct adapter *adapter, struct segfs_info *info);
 size_t adapter_segments(struct adapter *adapter, uint64_t slot, struct segfs_segment_info *out,

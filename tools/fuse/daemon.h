@@ -28,12 +28,18 @@ struct daemon_config {
 	uint64_t cache_size;
 	unsigned wait_ms;
 	bool foreground;
+	bool is_slave; /* and read-only for that reason alone, which is to be said */
 };
+
+unsigned daemon_default_flags(void);
+
+/* Sets config->dir to a directory that can be mounted on. Reports. */
+int daemon_resolve_dir(struct daemon_config *config, const char *dir);
 
 /*
  * Reports. In the foreground, returns once unmounted. Otherwise it forks and returns in both
  * processes: in the parent once mounted, in the child once unmounted.
  */
-int daemon_run(const struct daemon_config *config);
+int daemon_run(struct daemon_config *config);
 
 #endif

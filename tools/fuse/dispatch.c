@@ -57,7 +57,8 @@ static bool resolve(fuse_req_t req, fuse_ino_t id, enum need need, struct node *
 {
 	int rc = nodes_get(&adapter_of(req)->nodes, id, node);
 
-	if (!rc && need != ANY_NODE && node->kind == NODE_RETIRED)
+	if (!rc && need != ANY_NODE && node->kind == NODE_RETIRED &&
+	    !adapter_of(req)->slave.following)
 		rc = -ESTALE;
 	if (!rc && need == LIVE_NODE && node->kind != NODE_LIVE)
 		rc = -EROFS;

@@ -36,6 +36,11 @@ int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
 	file->fh = 0;
 	file->keep_cache = !may_change_unseen(adapter, node);
 	file->noflush = !writes;
+	if (adapter->slave.following && !writes) {
+		file->direct_io = node->kind != NODE_PAST;
+		file->keep_cache = !file->direct_io;
+		slave_count_open(adapter, node->id, true);
+	}
 	if (!writes)
 		return 0;
 	if (!adapter->writable || node->kind != NODE_LIVE)
@@ -68,6 +73,7 @@ void adapter_close_handle(struct adapter *adapter, const struct node *node,
 {
 	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
 
+	slave_count_open(adapter, node->id, false);
 	if (!file->fh)
 		return;
 	pthread_mutex_lock(saving);
@@ -224,21 +230,32 @@ void op_release(fuse_req_t req, const struct node *node, struct fuse_file_info *
 	reply_status(req, 0);
 }
 
+static void sync_and_reply(fuse_req_t req, int saved)
+{
+	struct adapter *adapter = adapter_of(req);
+	uint64_t tid;
+	int rc = segfs_sync(adapter->fs, &tid);
+
+	if (rc || saved)
+		reply_status(req, rc ? rc : saved);
+	else
+		acks_reply(adapter, req, tid, false);
+}
+
 void op_fsync(fuse_req_t req, const struct node *node, int data_only, struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
-	int last, saved = 0, rc = 0;
+	int last;
 
 	(void)data_only;
 	/* The kernel tells each handle's fsync, and sends us the request only after it has. */
 	if (file->fh)
 		handle_of(file)->known_errors =
 			writers_count_errors(&adapter->writers, node->id, &last);
-	if (adapter->writable && node->kind == NODE_LIVE) {
-		saved = segfs_save(adapter->fs, node->ino);
-		rc = segfs_sync(adapter->fs, NULL);
-	}
-	reply_status(req, rc ? rc : saved);
+	if (adapter->writable && node->kind == NODE_LIVE)
+		sync_and_reply(req, segfs_save(adapter->fs, node->ino));
+	else
+		reply_status(req, 0);
 }
 
 void op_fsyncdir(fuse_req_t req, const struct node *node, int data_only,
@@ -249,7 +266,10 @@ void op_fsyncdir(fuse_req_t req, const struct node *node, int data_only,
 	(void)node;
 	(void)data_only;
 	(void)file;
-	reply_status(req, adapter->writable ? segfs_sync(adapter->fs, NULL) : 0);
+	if (adapter->writable)
+		sync_and_reply(req, 0);
+	else
+		reply_status(req, 0);
 }
 
 void op_fallocate(fuse_req_t req, const struct node *node, int mode, off_t offset, off_t len,

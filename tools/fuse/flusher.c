@@ -1,5 +1,7 @@
 #include "tools/fuse/flusher.h"
 
+#include "tools/threads.h"
+
 #include <errno.h>
 #include <stdlib.h>
 
@@ -34,7 +36,7 @@ int flusher_start(struct flusher *flusher)
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 		.changed = PTHREAD_COND_INITIALIZER,
 	};
-	return -pthread_create(&flusher->thread, NULL, work, flusher);
+	return thread_start(&flusher->thread, work, flusher);
 }
 
 void flusher_stop(struct flusher *flusher)

@@ -20,7 +20,7 @@ struct follow_mount;
  * `segfs umount` waits for it. Reports.
  */
 int follow_mount_start(struct host *host, const char *dir, void (*ended)(void *context),
-                       void *context, struct follow_mount **mount);
+                       void *context, struct follow_mount **started);
 
 /* For struct segfs_receiver_options, from one thread at a time. It shows a TID once told so. */
 void follow_mount_touched(void *mount, uint64_t ino);

@@ -38,10 +38,15 @@ static struct stat to_stat(const struct segfs_stat *st)
 
 int adapter_stat(struct adapter *adapter, const struct node *node, struct segfs_stat *st)
 {
-	if (node->kind != NODE_VIRTUAL)
-		return segfs_getattr(adapter->fs, node->at, node->ino, 0, st);
-	*st = virtual_stat(adapter, node->id);
-	return 0;
+	int rc = 0;
+
+	if (node->kind == NODE_VIRTUAL)
+		*st = virtual_stat(adapter, node->ino);
+	else
+		rc = segfs_getattr(adapter->fs, node->at, node->ino, 0, st);
+	if (slave_has_lost(adapter, node))
+		st->nlink = 0;
+	return rc;
 }
 
 struct fuse_entry_param adapter_describe(struct adapter *adapter, const struct node *node,
@@ -59,8 +64,8 @@ struct fuse_entry_param adapter_describe(struct adapter *adapter, const struct n
 		view_disarm(node->at, &entry.attr);
 	} else if (node->kind != NODE_LIVE) {
 		entry.attr_timeout = 0;
-	} else if (st->no_history && adapter->reader.of_present) {
-		/* See present.c: it can change, even here. */
+	} else if (adapter->slave.following || (st->no_history && adapter->reader.of_present)) {
+		/* See slave.h and present.c: it can change, even here. */
 		entry.attr_timeout = entry.entry_timeout = 0;
 	} else if (S_ISREG(st->mode) && writers_has(&adapter->writers, node->id)) {
 		/*

@@ -2,20 +2,17 @@
 #include "tools/fuse/adapter.h"
 
 #include <string.h>
-#include <unistd.h>
 
 static void reply_with_status(fuse_req_t req)
 {
 	struct adapter *adapter = adapter_of(req);
 	struct control_status status;
 
-	memset(&status, 0, sizeof(status));
-	adapter_info(adapter, &status.info);
-	holdings_describe(adapter->holdings, &status.volume, status.volume_path);
-	status.device_count = segfs_devices(adapter->fs, status.devices);
-	status.pid_namespace = control_pid_namespace();
-	status.pid = getpid();
-	status.writer = adapter->writable;
+	pthread_mutex_lock(&adapter->reader.lock);
+	control_describe(adapter->fs, adapter->holdings, &status);
+	pthread_mutex_unlock(&adapter->reader.lock);
+	status.info.tid = adapter_shown(adapter, status.info.tid);
+	status.writer = adapter->host != NULL;
 	status.past_hidden = adapter->past_hidden;
 	status.views = (uint32_t)nodes_count_views(&adapter->nodes);
 	fuse_reply_ioctl(req, 0, &status, sizeof(status));
@@ -42,11 +39,12 @@ static void sync_and_reply(const struct flusher_job *job)
 		rc = segfs_sync(adapter->fs, &info.tid);
 	} else {
 		adapter_info(adapter, &info);
+		rc = adapter->host ? segfs_sync(adapter->fs, NULL) : 0;
 	}
 	if (rc || lost)
 		reply_status(job->req, rc ? rc : lost);
 	else
-		fuse_reply_ioctl(job->req, 0, &info.tid, sizeof(info.tid));
+		acks_reply(adapter, job->req, info.tid, true);
 }
 
 static void reply_to_ioctl(fuse_req_t req, int rc, const void *out, size_t size)
@@ -66,7 +64,8 @@ static void start_job(fuse_req_t req, uint64_t handle, const void *in)
 	memcpy(&request, in, sizeof(request));
 	if (!admin)
 		caller_describe(req, &caller);
-	reply_to_ioctl(req, jobs_start(adapter_of(req), handle, &caller, admin, &request), NULL, 0);
+	reply_to_ioctl(req, jobs_start(&adapter_of(req)->jobs, handle, &caller, admin, &request),
+	               NULL, 0);
 }
 
 static void poll_job(fuse_req_t req, uint64_t handle)
@@ -79,14 +78,20 @@ static void poll_job(fuse_req_t req, uint64_t handle)
 
 void op_opendir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *file)
 {
-	file->fh = id == FUSE_ROOT_ID ? ++adapter_of(req)->last_handle : 0;
-	fuse_reply_open(req, file);
+	struct adapter *adapter = adapter_of(req);
+
+	file->fh = ++adapter->last_handle;
+	slave_count_open(adapter, id, true);
+	if (fuse_reply_open(req, file))
+		slave_count_open(adapter, id, false);
 }
 
 void op_releasedir(fuse_req_t req, fuse_ino_t id, struct fuse_file_info *file)
 {
 	if (id == FUSE_ROOT_ID)
 		jobs_abandon(&adapter_of(req)->jobs, file->fh);
+	slave_end_listing(adapter_of(req), file->fh);
+	slave_count_open(adapter_of(req), id, false);
 	reply_status(req, 0);
 }
 
@@ -96,9 +101,8 @@ void op_ioctl(fuse_req_t req, fuse_ino_t id, unsigned request, void *arg,
 {
 	const struct flusher_job sync_job = {.run = sync_and_reply, .req = req};
 	struct adapter *adapter = adapter_of(req);
-	size_t size = _IOC_SIZE(request);
-	bool valid = id == FUSE_ROOT_ID && in_size == (_IOC_DIR(request) & _IOC_WRITE ? size : 0) &&
-	             out_size == (_IOC_DIR(request) & _IOC_READ ? size : 0);
+	bool valid = id == FUSE_ROOT_ID && in_size == control_size(request, _IOC_WRITE) &&
+	             out_size == control_size(request, _IOC_READ);
 
 	(void)arg;
 	(void)flags;

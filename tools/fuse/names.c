@@ -94,6 +94,7 @@ void op_lookup(fuse_req_t req, const struct node *parent, const char *name)
 {
 	static const struct fuse_entry_param absent = {.entry_timeout = ADAPTER_CACHE_SECONDS};
 	struct adapter *adapter = adapter_of(req);
+	bool changing = adapter->slave.following && parent->kind != NODE_PAST;
 	struct segfs_stat st;
 	struct node node;
 	int rc = -ENOENT;
@@ -106,12 +107,16 @@ void op_lookup(fuse_req_t req, const struct node *parent, const char *name)
 		rc = -ENAMETOOLONG;
 	else if (parent->kind != NODE_VIRTUAL)
 		rc = present_lookup(adapter, parent, name, &st);
-	if (!rc)
+	if (!rc && changing && S_ISDIR(st.mode))
+		rc = nodes_enter_directory(&adapter->nodes, parent->id, st.ino, &node);
+	else if (!rc)
 		rc = adapter_enter(adapter, parent, &st, &node);
 	if (rc != -ENOENT)
 		reply_entry(req, rc, &node, &st);
 	else if (parent->kind == NODE_VIRTUAL || view_reserves(adapter, parent, name))
 		look_up_past(req, parent, name);
+	else if (changing)
+		reply_status(req, -ENOENT);
 	else
 		fuse_reply_entry(req, &absent);
 }

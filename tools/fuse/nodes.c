@@ -6,6 +6,7 @@
 
 #include <search.h>
 
+#define DEPTH_MAX 4096
 #define BUSY_MS 1000
 #define IDLE_MS 10000
 #define IDLE_MAX_MS 600000
@@ -17,10 +18,13 @@ struct view {
 	struct view *previous, *next;
 };
 
-/* In by_id; and in by_inode if its id is made up and it is not retired. */
+/* In by_id; and in by_inode if its id is made up and it is neither retired nor displaced. */
 struct known {
 	struct node node;
 	uint64_t lookups;
+	/* Only a slave's mount keeps these. */
+	uint64_t opens, parent;
+	bool displaced; /* it is live, but lookups lead to another node */
 };
 
 static int compare_ids(const void *a, const void *b)
@@ -62,7 +66,7 @@ static struct known *find_inode(struct nodes *nodes, struct view *view, uint64_t
 	const struct node key = {.ino = ino, .view = view};
 	struct known *known = view ? NULL : find_id(nodes, ino);
 
-	if (known && known->node.kind == NODE_LIVE)
+	if (known && known->node.kind == NODE_LIVE && !known->displaced)
 		return known;
 	return find(&key, &nodes->by_inode, compare_inodes);
 }
@@ -95,13 +99,24 @@ static void keep(void *item)
 	(void)item;
 }
 
+static void unpin_retired(const void *slot, VISIT visit, void *fs)
+{
+	const struct node *node = *(const struct node *const *)slot;
+
+	if ((visit == postorder || visit == leaf) && node->kind == NODE_RETIRED)
+		segfs_unpin(fs, node->at);
+}
+
 void nodes_destroy(struct nodes *nodes)
 {
 	tdestroy(nodes->by_inode, keep);
 	tdestroy(nodes->views_by_name, keep);
+	/* The volume may stay open, for another mount. */
+	twalk_r(nodes->by_id, unpin_retired, nodes->fs);
 	tdestroy(nodes->by_id, free);
 	for (struct view *view = nodes->views, *next; view; view = next) {
 		next = view->next;
+		segfs_unpin(nodes->fs, view->at);
 		free(view);
 	}
 	pthread_mutex_destroy(&nodes->lock);
@@ -129,7 +144,7 @@ int nodes_get(struct nodes *nodes, uint64_t id, struct node *node)
 static struct known *add_known(struct nodes *nodes, struct view *view, uint64_t ino)
 {
 	struct known *known = malloc(sizeof(*known));
-	bool made_up = view || (nodes->retired && find_id(nodes, ino));
+	bool made_up = view || find_id(nodes, ino);
 
 	if (!known)
 		return NULL;
@@ -169,6 +184,35 @@ int nodes_enter(struct nodes *nodes, struct view *view, uint64_t ino, struct nod
 		return nodes_get(nodes, FUSE_ROOT_ID, node);
 	pthread_mutex_lock(&nodes->lock);
 	rc = enter(nodes, view, ino, node);
+	pthread_mutex_unlock(&nodes->lock);
+	return rc;
+}
+
+static bool is_beneath(struct nodes *nodes, uint64_t id, const struct known *top)
+{
+	const struct known *each = find_id(nodes, id);
+
+	for (unsigned depth = 0; each && each != top && depth < DEPTH_MAX; depth++)
+		each = find_id(nodes, each->parent);
+	return each == top;
+}
+
+int nodes_enter_directory(struct nodes *nodes, uint64_t parent, uint64_t ino, struct node *node)
+{
+	struct known *known;
+	int rc;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_inode(nodes, NULL, ino);
+	if (known && known->parent != parent && is_beneath(nodes, parent, known)) {
+		if (known->node.id & NODE_MADE_UP)
+			tdelete(known, &nodes->by_inode, compare_inodes);
+		known->displaced = true;
+	}
+	rc = enter(nodes, NULL, ino, node);
+	known = rc ? NULL : find_id(nodes, node->id);
+	if (known)
+		known->parent = parent;
 	pthread_mutex_unlock(&nodes->lock);
 	return rc;
 }
@@ -232,7 +276,7 @@ static void remove_known(struct nodes *nodes, struct known *known)
 	if (known->node.kind == NODE_RETIRED) {
 		segfs_unpin(nodes->fs, known->node.at);
 		nodes->retired--;
-	} else if (known->node.id & NODE_MADE_UP) {
+	} else if ((known->node.id & NODE_MADE_UP) && !known->displaced) {
 		tdelete(known, &nodes->by_inode, compare_inodes);
 	}
 	if (known->node.view)
@@ -278,8 +322,8 @@ int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
 
 	pthread_mutex_lock(&nodes->lock);
 	known = find_id(nodes, id);
-	if (known && known->node.kind == NODE_LIVE && !(rc = segfs_pin(nodes->fs, at))) {
-		if (id & NODE_MADE_UP)
+	if (known && known->node.kind == NODE_LIVE && !(rc = at ? segfs_pin(nodes->fs, at) : 0)) {
+		if ((id & NODE_MADE_UP) && !known->displaced)
 			tdelete(known, &nodes->by_inode, compare_inodes);
 		known->node.kind = NODE_RETIRED;
 		known->node.at = at;
@@ -287,6 +331,46 @@ int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
 	}
 	pthread_mutex_unlock(&nodes->lock);
 	return rc;
+}
+
+void nodes_count_open(struct nodes *nodes, uint64_t id, bool opened)
+{
+	struct known *known;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	if (known && opened)
+		known->opens++;
+	else if (known && known->opens)
+		known->opens--;
+	pthread_mutex_unlock(&nodes->lock);
+}
+
+bool nodes_is_open(struct nodes *nodes, uint64_t id)
+{
+	const struct known *known;
+	bool open;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	open = known && known->opens;
+	pthread_mutex_unlock(&nodes->lock);
+	return open;
+}
+
+bool nodes_let_go(struct nodes *nodes, uint64_t id)
+{
+	struct known *known;
+	bool stays = false;
+
+	pthread_mutex_lock(&nodes->lock);
+	known = find_id(nodes, id);
+	if (known && known->node.kind == NODE_RETIRED && !(stays = known->opens)) {
+		segfs_unpin(nodes->fs, known->node.at);
+		known->node.at = 0;
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	return !stays;
 }
 
 uint64_t nodes_busy_view(struct nodes *nodes, const struct view_name *name)

@@ -6,7 +6,7 @@
  * 2. A view is one name that leads into the past. It has nodes of its own, since the kernel allows
  *    a directory only one path. Its TID is pinned while it has any.
  * 3. A rollback retires the nodes that the kernel cannot be made to see afresh. They go on showing
- *    the pinned TID from before it.
+ *    the pinned TID from before it. A slave's mount retires those that have been deleted.
  *
  * Every function takes the table's lock, and inside that only the engine's.
  */
@@ -61,6 +61,12 @@ int nodes_get(struct nodes *nodes, uint64_t id, struct node *node);
 /* Counts one lookup of an inode in a view, or with NULL in the present. */
 int nodes_enter(struct nodes *nodes, struct view *view, uint64_t ino, struct node *node);
 
+/*
+ * As nodes_enter(), for a directory that may have been moved behind the kernel's back. If the
+ * kernel has `parent` beneath it, that would give ELOOP, so it gets another node.
+ */
+int nodes_enter_directory(struct nodes *nodes, uint64_t parent, uint64_t ino, struct node *node);
+
 /* As nodes_enter(), for the inode that a name leads to at `at`. */
 int nodes_enter_view(struct nodes *nodes, const struct view_name *name, uint64_t at, uint64_t ino,
                      struct node *node);
@@ -71,8 +77,14 @@ uint64_t nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups);
 /* The id of an inode's live node; 0 if the kernel knows none. */
 uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino);
 
-/* From now on the inode gets a new node. */
+/* From now on the inode gets a new node. With an `at` of 0, the old one shows nothing. */
 int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at);
+
+/* These three are for a slave's mount. */
+void nodes_count_open(struct nodes *nodes, uint64_t id, bool opened);
+bool nodes_is_open(struct nodes *nodes, uint64_t id);
+/* Unpins a retired node, which then shows nothing. False if it is open, and so stays. */
+bool nodes_let_go(struct nodes *nodes, uint64_t id);
 
 /* The TID of the view with this name, if that has been used within the last second; or 0. */
 uint64_t nodes_busy_view(struct nodes *nodes, const struct view_name *name);

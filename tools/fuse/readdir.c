@@ -1,7 +1,7 @@
 /*
  * Listing directories. An offset is the engine's cookie, or 1 after "." and 2 after "..", so a
- * handle has no state. The kernel is not asked to cache listings: its cache ends a listing early
- * when the entry that a cookie names has gone.
+ * handle has no state, but on a slave. The kernel is not asked to cache listings: its cache ends a
+ * listing early when the entry that a cookie names has gone.
  */
 #include "tools/fuse/adapter.h"
 
@@ -99,16 +99,22 @@ static int fill(struct listing *listing, uint64_t cookie)
 	return count < 0 ? (int)count : 0;
 }
 
-static void list(fuse_req_t req, const struct node *node, size_t size, off_t offset, bool plus)
+static void list(fuse_req_t req, const struct node *node, size_t size, off_t offset,
+                 uint64_t handle, bool plus)
 {
+	struct node dir = *node;
 	struct listing listing = {
-		.req = req, .adapter = adapter_of(req), .dir = node, .plus = plus, .size = size};
+		.req = req, .adapter = adapter_of(req), .dir = &dir, .plus = plus, .size = size};
 	int rc = -ENOMEM;
 
 	listing.buffer = malloc(size);
 	listing.held = reallocarray(NULL, size / entry_size(&listing, "") + 1, sizeof(uint64_t));
 	if (listing.buffer && listing.held)
+		rc = slave_place_listing(listing.adapter, handle, !offset, &dir);
+	if (!rc)
 		rc = fill(&listing, (uint64_t)offset);
+	if (!listing.used)
+		slave_end_listing(listing.adapter, handle);
 	/* After some entries, an error can wait for the next request. */
 	if (rc && !listing.used) {
 		reply_status(req, rc);
@@ -123,13 +129,11 @@ static void list(fuse_req_t req, const struct node *node, size_t size, off_t off
 void op_readdir(fuse_req_t req, const struct node *node, size_t size, off_t offset,
                 struct fuse_file_info *file)
 {
-	(void)file;
-	list(req, node, size, offset, false);
+	list(req, node, size, offset, file->fh, false);
 }
 
 void op_readdirplus(fuse_req_t req, const struct node *node, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
-	(void)file;
-	list(req, node, size, offset, true);
+	list(req, node, size, offset, file->fh, true);
 }

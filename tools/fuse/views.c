@@ -41,7 +41,7 @@ struct segfs_stat virtual_stat(struct adapter *adapter, uint64_t id)
 {
 	struct segfs_stat st = {
 		.ino = id,
-		.parent = id == NODE_TOP ? SEGFS_ROOT : NODE_TOP,
+		.parent = id == NODE_TOP || id == SEGFS_ROOT ? SEGFS_ROOT : NODE_TOP,
 		.mode = S_IFDIR | 0555,
 		.nlink = 1,
 		.uid = getuid(),
@@ -171,6 +171,8 @@ int view_lookup(fuse_req_t req, const struct node *dir, const char *name,
 		return -ENOENT;
 	if (dir->id == FUSE_ROOT_ID && !strcmp(name, TOP_NAME))
 		return enter_virtual(adapter, NODE_TOP, entry);
+	if (dir->id == FUSE_ROOT_ID && dir->kind == NODE_VIRTUAL)
+		return -ENOENT;
 	if (dir->id == NODE_TOP && !strcmp(name, AT_NAME))
 		return enter_virtual(adapter, NODE_AT, entry);
 	if (dir->id == NODE_TOP)

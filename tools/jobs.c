@@ -1,7 +1,6 @@
-#include "tools/fuse/jobs.h"
+#include "tools/jobs.h"
 
-#include "tools/fuse/adapter.h"
-
+#include <errno.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,7 +10,7 @@
 #define JOBS_PER_USER 16
 
 struct job {
-	struct adapter *adapter;
+	struct jobs *jobs;
 	uint64_t handle; /* 0 once nobody will ask for the result */
 	struct viewer caller;
 	bool admin;
@@ -25,16 +24,18 @@ struct job {
 	struct job *next;
 };
 
-void jobs_init(struct jobs *jobs)
+void jobs_init(struct jobs *jobs, job_server *serve, void *owner)
 {
-	*jobs = (struct jobs){.lock = PTHREAD_MUTEX_INITIALIZER,
+	*jobs = (struct jobs){.serve = serve,
+	                      .owner = owner,
+	                      .lock = PTHREAD_MUTEX_INITIALIZER,
 	                      .changed = PTHREAD_COND_INITIALIZER};
 }
 
 static int emit(void *context, const struct row *row)
 {
 	struct job *job = context;
-	struct jobs *jobs = &job->adapter->jobs;
+	struct jobs *jobs = job->jobs;
 	bool added;
 
 	pthread_mutex_lock(&jobs->lock);
@@ -54,68 +55,25 @@ static bool progress(void *context, const char *stage, uint64_t done, uint64_t t
 	return !job->cancelled;
 }
 
-static int fetch(void *job, bool strict)
-{
-	return adapter_fetch_all(((struct job *)job)->adapter, strict);
-}
-
-static int rollback(void *job, uint64_t tids[ROLLBACK_ROWS])
-{
-	return adapter_rollback(((struct job *)job)->adapter, tids);
-}
-
-static void drop_views(void *job)
-{
-	views_release(((struct job *)job)->adapter);
-}
-
-static int forget_past(void *job)
-{
-	return views_forget_past(((struct job *)job)->adapter);
-}
-
-static int serve(struct job *job, struct segfs *fs, struct segfs_error *err)
-{
-	struct adapter *adapter = job->adapter;
-	const struct service service = {
-		.fs = fs,
-		.at = adapter->at,
-		.writable = adapter->writable,
-		.past_hidden = adapter->past_hidden,
-		.viewer = job->admin ? NULL : &job->caller,
-		.holdings = adapter->holdings,
-		.context = job,
-		.emit = emit,
-		.progress = progress,
-		.fetch = fetch,
-		.rollback = rollback,
-		.drop_views = drop_views,
-		.forget_past = forget_past,
-	};
-
-	return request_run(&service, &job->request, err);
-}
-
 static void *work(void *context)
 {
 	struct job *job = context;
-	struct adapter *adapter = job->adapter;
+	struct jobs *jobs = job->jobs;
+	struct service service = {
+		.viewer = job->admin ? NULL : &job->caller,
+		.context = job,
+		.emit = emit,
+		.progress = progress,
+	};
 	struct segfs_error err = {0};
-	struct volume own = {0};
-	int rc = adapter->reader.volume ? reader_open_steady(&adapter->reader, &own) : 0;
+	int rc = jobs->serve(jobs->owner, &service, &job->request, &err);
 
-	if (rc)
-		snprintf(err.message, sizeof(err.message), "cannot open its volume again: %s",
-		         strerror(-rc));
-	else
-		rc = serve(job, own.fs ? own.fs : adapter->fs, &err);
-	volume_close(&own);
-	pthread_mutex_lock(&adapter->jobs.lock);
+	pthread_mutex_lock(&jobs->lock);
 	job->reply.finished = 1;
 	job->reply.result = rc;
 	job->reply.error = err;
-	pthread_cond_broadcast(&adapter->jobs.changed);
-	pthread_mutex_unlock(&adapter->jobs.lock);
+	pthread_cond_broadcast(&jobs->changed);
+	pthread_mutex_unlock(&jobs->lock);
 	return NULL;
 }
 
@@ -175,15 +133,14 @@ static int admit(struct jobs *jobs, const struct job *job)
 	return job->admin || count < JOBS_PER_USER ? 0 : -EAGAIN;
 }
 
-int jobs_start(struct adapter *adapter, uint64_t handle, const struct viewer *caller, bool admin,
+int jobs_start(struct jobs *jobs, uint64_t handle, const struct viewer *caller, bool admin,
                const struct request *request)
 {
 	struct job *job = calloc(1, sizeof(*job));
-	struct jobs *jobs = &adapter->jobs;
 	int rc = -ENOMEM;
 
 	if (job) {
-		job->adapter = adapter;
+		job->jobs = jobs;
 		job->handle = handle;
 		job->caller = *caller;
 		job->admin = admin;

@@ -1,0 +1,261 @@
+#include "tools/fuse/session.h"
+
+#include "tools/fuse/direct.h"
+#include "tools/mounts.h"
+#include "tools/threads.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#define READ_AHEAD_KB 4096
+#define WORKERS_MAX 16
+#define WAKE_SIGNAL SIGUSR1
+#define TIDY_SECONDS 2
+
+static struct fuse_session *new_session(const struct daemon_config *config, struct adapter *adapter)
+{
+	static const struct {
+		unsigned flag;
+		const char *option;
+	} flags[] = {
+		{DAEMON_READ_ONLY, "ro"},
+		{DAEMON_SUID, "suid"},
+		{DAEMON_DEV, "dev"},
+		{DAEMON_NOEXEC, "noexec"},
+		{DAEMON_SYNC, "sync"},
+		{DAEMON_DIRSYNC, "dirsync"},
+		{DAEMON_ALLOW_OTHER, "allow_other"},
+		{DAEMON_ALLOW_ROOT, "allow_root"},
+	};
+	char *argv[] = {"segfs", "-o", NULL, NULL};
+	struct fuse_args args = FUSE_ARGS_INIT(3, argv);
+	struct fuse_session *session = NULL;
+	char source[sizeof("fsname=") + PATH_MAX];
+	char *options = NULL;
+	int failed = fuse_opt_add_opt(&options, "subtype=segfs,default_permissions,noatime");
+
+	snprintf(source, sizeof(source), "fsname=%s", config->volume_path);
+	failed |= fuse_opt_add_opt_escaped(&options, source);
+	for (size_t i = 0; i < ARRAY_SIZE(flags); i++) {
+		if (config->flags & flags[i].flag)
+			failed |= fuse_opt_add_opt(&options, flags[i].option);
+	}
+	argv[2] = options;
+	if (!failed)
+		session = fuse_session_new(&args, &adapter_operations, sizeof(adapter_operations),
+		                           adapter);
+	fuse_opt_free_args(&args);
+	free(options);
+	return session;
+}
+
+/* libfuse and fusermount3 explain a failure only on standard error. Make that our one line. */
+static int mount_session(struct fuse_session *session, const char *dir)
+{
+	int capture = memfd_create("messages", MFD_CLOEXEC);
+	int saved = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0);
+	bool captured = capture >= 0 && saved >= 0 && dup2(capture, STDERR_FILENO) >= 0;
+	int failed = fuse_session_mount(session, dir);
+	char message[PATH_MAX] = "";
+
+	if (captured) {
+		fflush(stderr);
+		if (dup2(saved, STDERR_FILENO) < 0 ||
+		    pread(capture, message, sizeof(message) - 1, 0) < 0)
+			message[0] = '\0';
+	}
+	if (capture >= 0)
+		close(capture);
+	if (saved >= 0)
+		close(saved);
+	if (!failed)
+		return 0;
+	message[strcspn(message, "\n")] = '\0';
+	cli_error("%s: cannot mount: %s", dir, message[0] ? message : "FUSE refused");
+	return -EIO;
+}
+
+/* Answers the kernel's first request here, so that a failure still reaches the caller. */
+static int shake_hands(struct fuse_session *session, const char *dir)
+{
+	struct fuse_buf request = {0};
+	int len = fuse_session_receive_buf(session, &request);
+
+	if (len > 0)
+		fuse_session_process_buf(session, &request);
+	free(request.mem);
+	if (len <= 0 || fuse_session_exited(session))
+		return cli_fail(-EPROTO, dir, "cannot mount: the kernel ended the FUSE session");
+	return 0;
+}
+
+/* Only root may, and only after the handshake, which lowers the limit again. */
+static void raise_read_ahead(const char *dir)
+{
+	char path[64];
+	dev_t dev;
+	int fd;
+
+	if (mounts_device(dir, &dev))
+		return;
+	snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(dev), minor(dev));
+	fd = open(path, O_WRONLY | O_CLOEXEC);
+	if (fd >= 0) {
+		dprintf(fd, "%d\n", READ_AHEAD_KB);
+		close(fd);
+	}
+}
+
+static void wake(int signal_number)
+{
+	(void)signal_number;
+}
+
+static void *run_loop(void *context)
+{
+	const struct sigaction interrupt = {.sa_handler = wake};
+	struct fuse_loop_config *config = fuse_loop_cfg_create();
+	struct session *session = context;
+	sigset_t set;
+
+	sigaction(WAKE_SIGNAL, &interrupt, NULL);
+	sigemptyset(&set);
+	sigaddset(&set, WAKE_SIGNAL);
+	pthread_sigmask(SIG_UNBLOCK, &set, NULL);
+	session->loop_result = -ENOMEM;
+	if (config) {
+		fuse_loop_cfg_set_max_threads(config, WORKERS_MAX);
+		session->loop_result = fuse_session_loop_mt(session->adapter.session, config);
+		fuse_loop_cfg_destroy(config);
+	}
+	session->loop_ended = true;
+	if (!session->stopping)
+		session->ended(session->context);
+	return NULL;
+}
+
+/* Gives up the pins that nobody is using. */
+static void *tidy(void *context)
+{
+	struct session *session = context;
+
+	while (!session->stopping) {
+		struct timespec until = {0};
+
+		clock_gettime(CLOCK_MONOTONIC, &until);
+		until.tv_sec += TIDY_SECONDS;
+		pthread_mutex_lock(&session->lock);
+		if (!session->stopping)
+			(void)pthread_cond_clockwait(&session->changed, &session->lock,
+			                             CLOCK_MONOTONIC, &until);
+		pthread_mutex_unlock(&session->lock);
+		views_drop(&session->adapter, false);
+		slave_let_go(&session->adapter, false);
+	}
+	return NULL;
+}
+
+static void stop_tidying(struct session *session)
+{
+	pthread_mutex_lock(&session->lock);
+	session->stopping = true;
+	pthread_cond_signal(&session->changed);
+	pthread_mutex_unlock(&session->lock);
+	pthread_join(session->tidier, NULL);
+}
+
+static int start_threads(struct session *session)
+{
+	int rc = flusher_start(&session->adapter.flusher);
+
+	if (rc)
+		return rc;
+	rc = thread_start(&session->tidier, tidy, session);
+	if (!rc && (rc = thread_start(&session->loop, run_loop, session)))
+		stop_tidying(session);
+	if (rc)
+		flusher_stop(&session->adapter.flusher);
+	return rc;
+}
+
+static int fetch(void *session)
+{
+	return adapter_fetch_all(&((struct session *)session)->adapter, false);
+}
+
+static void report(void *context, const char *message)
+{
+	const struct session *session = context;
+
+	session->report(session->context, message);
+}
+
+static int serve(struct session *session, const char *dir)
+{
+	struct adapter *adapter = &session->adapter;
+	int rc = adapter->slave.following ? direct_allow_mmap(adapter->session) : 0;
+
+	if (rc)
+		return cli_fail(rc, dir, NULL);
+	rc = shake_hands(adapter->session, dir);
+	if (rc)
+		return rc;
+	raise_read_ahead(dir);
+	rc = start_threads(session);
+	return rc ? cli_fail(rc, "cannot start a thread", NULL) : 0;
+}
+
+int session_start(struct session *session, const struct daemon_config *config)
+{
+	struct adapter *adapter = &session->adapter;
+	int rc;
+
+	session->dir = config->dir;
+	session->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+	session->changed = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
+	session->for_host = (struct host_mount){session, fetch, session->report ? report : NULL};
+	adapter->sync_names = config->flags & (DAEMON_SYNC | DAEMON_DIRSYNC);
+	adapter->past_hidden = config->flags & DAEMON_NO_PAST;
+	adapter->session = new_session(config, adapter);
+	if (!adapter->session)
+		return cli_fail(-ENOMEM, config->dir, NULL);
+	if (adapter->writable)
+		host_set_mount(adapter->host, &session->for_host);
+	rc = mount_session(adapter->session, config->dir);
+	if (!rc && (rc = serve(session, config->dir)))
+		fuse_session_unmount(adapter->session);
+	if (rc && adapter->writable)
+		host_set_mount(adapter->host, NULL);
+	if (rc)
+		fuse_session_destroy(adapter->session);
+	return rc;
+}
+
+int session_stop(struct session *session)
+{
+	const struct timespec pause = {.tv_nsec = 1000000};
+	struct adapter *adapter = &session->adapter;
+
+	/* All of this may wait for the kernel, and that for a worker. */
+	stop_tidying(session);
+	jobs_stop(&adapter->jobs);
+	flusher_stop(&adapter->flusher);
+	if (adapter->writable) {
+		acks_stop(adapter);
+		host_set_mount(adapter->host, NULL);
+	}
+	if (!session->loop_ended)
+		adapter_fetch_all(adapter, false);
+	while (!session->loop_ended) {
+		fuse_session_exit(adapter->session);
+		pthread_kill(session->loop, WAKE_SIGNAL);
+		nanosleep(&pause, NULL);
+	}
+	pthread_join(session->loop, NULL);
+	fuse_session_unmount(adapter->session);
+	fuse_session_destroy(adapter->session);
+	return session->loop_result < 0 ? cli_fail(session->loop_result, session->dir, NULL) : 0;
+}

@@ -1,0 +1,57 @@
+/*
+ * A mount whose volume changes behind the kernel's back, a whole delta at a time.
+ *
+ * 1. It shows one pinned TID, which moves on while the gate is closed. So each request sees one
+ *    TID, and none sees an older one than a request that has ended.
+ * 2. The kernel keeps no name or attribute of the present, and read(2) goes round its pages.
+ *    Invalidating would leave a moment in which some were new and some old.
+ * 3. Mappings and splice(2) do use pages. Those are dropped before the new TID is announced.
+ * 4. A listing stays at the TID at which it began, or a name that moved might show twice or never.
+ * 5. A node that is deleted is retired at the last TID that had it. That stays pinned while the
+ *    node is open, and for some seconds, since a path walk may just have found it.
+ *
+ * Past views never change, and are cached as on any mount. All but the first three functions do
+ * nothing on other mounts.
+ */
+#ifndef TOOLS_FUSE_SLAVE_H
+#define TOOLS_FUSE_SLAVE_H
+
+#include "snapshot/util.h"
+#include "tools/fuse/nodes.h"
+
+struct adapter;
+
+struct slave {
+	bool following;
+	uint64_t tid; /* under the gate; 0 before the first, and SEGFS_NOW if it cannot be pinned */
+	_Atomic uint64_t announced;
+
+	/* The receiver's thread has these to itself. */
+	LIST(uint64_t) touched;
+	bool all_touched, past_touched;
+
+	pthread_mutex_t
+		lock; /* guards what follows; inside the gate, and outside the nodes' lock */
+	void *listings;
+	LIST(uint64_t) retired;
+	size_t aged; /* how many of those were there at the last slave_let_go() */
+};
+
+void slave_init(struct adapter *adapter);
+/* As in struct segfs_receiver_options. The second waits for the kernel, so not for a worker. */
+void slave_touch(struct adapter *adapter, uint64_t ino);
+void slave_show(struct adapter *adapter, uint64_t tid);
+
+void slave_destroy(struct adapter *adapter);
+
+/* Whether the node has been deleted. */
+bool slave_has_lost(const struct adapter *adapter, const struct node *node);
+void slave_count_open(struct adapter *adapter, uint64_t id, bool opened);
+/* Unpins the deleted nodes that are not open: all, or those that the last call saw too. */
+void slave_let_go(struct adapter *adapter, bool all);
+
+/* Sets the moment at which a handle lists the directory. */
+int slave_place_listing(struct adapter *adapter, uint64_t handle, bool afresh, struct node *dir);
+void slave_end_listing(struct adapter *adapter, uint64_t handle);
+
+#endif
