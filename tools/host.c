@@ -295,7 +295,9 @@ static int connect_mount(const char *dir, enum host_service service, struct segf
 
 	if (rc == -EMEDIUMTYPE)
 		return explain(err, rc, "neither a segfs mount point nor a volume");
-	fd = rc ? rc : control_open(entry.dir, &status);
+	if (rc)
+		return explain(err, rc, "%s", control_strerror(rc));
+	fd = control_open(entry.dir, &status);
 	if (fd < 0)
 		return explain(err, fd, "%s", control_strerror(fd));
 	close(fd);

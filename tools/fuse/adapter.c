@@ -131,12 +131,13 @@ void op_init(void *context, struct fuse_conn_info *conn)
 	adapter->writeback = conn->want & FUSE_CAP_WRITEBACK_CACHE;
 
 	if (adapter->slave.following) {
-		conn->want &= ~(unsigned)FUSE_CAP_CACHE_SYMLINKS;
+		conn->want &= ~(unsigned)(FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_ASYNC_DIO);
+		conn->max_read = SLAVE_READ_MAX;
 		/* So that whoever has seen a new mtime finds no old page. */
 		conn->want |= FUSE_CAP_AUTO_INVAL_DATA & conn->capable;
 	}
 
-	/* This bounds a read as well, which on a slave should be one request if it can. */
+	/* This bounds a read as well, which on a slave only SLAVE_READ_MAX may do. */
 	segfs_info(adapter->fs, &info);
 	if (conn->max_write > info.write_max && !adapter->slave.following)
 		conn->max_write = info.write_max;

@@ -156,7 +156,10 @@ void op_read(fuse_req_t req, const struct node *node, size_t size, off_t offset,
 	ssize_t len = -ENOMEM;
 
 	(void)file;
-	if (buf)
+	if (buf && adapter->slave.following)
+		len = slave_read(adapter, node, fuse_req_ctx(req)->pid, buf, size,
+		                 (uint64_t)offset);
+	else if (buf)
 		len = segfs_read(adapter->fs, node->at, node->ino, buf, size, (uint64_t)offset);
 	if (len < 0)
 		reply_status(req, len);

@@ -33,16 +33,19 @@ static struct fuse_session *new_session(const struct daemon_config *config, stru
 	char *argv[] = {"segfs", "-o", NULL, NULL};
 	struct fuse_args args = FUSE_ARGS_INIT(3, argv);
 	struct fuse_session *session = NULL;
-	char source[sizeof("fsname=") + PATH_MAX];
+	char option[sizeof("fsname=") + PATH_MAX];
 	char *options = NULL;
 	int failed = fuse_opt_add_opt(&options, "subtype=segfs,default_permissions,noatime");
 
-	snprintf(source, sizeof(source), "fsname=%s", config->volume_path);
-	failed |= fuse_opt_add_opt_escaped(&options, source);
+	snprintf(option, sizeof(option), "fsname=%s", config->volume_path);
+	failed |= fuse_opt_add_opt_escaped(&options, option);
 	for (size_t i = 0; i < ARRAY_SIZE(flags); i++) {
 		if (config->flags & flags[i].flag)
 			failed |= fuse_opt_add_opt(&options, flags[i].option);
 	}
+	snprintf(option, sizeof(option), "max_read=%d", SLAVE_READ_MAX);
+	if (adapter->slave.following)
+		failed |= fuse_opt_add_opt(&options, option);
 	argv[2] = options;
 	if (!failed)
 		session = fuse_session_new(&args, &adapter_operations, sizeof(adapter_operations),

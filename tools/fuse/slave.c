@@ -40,6 +40,25 @@ static void free_listing(void *item)
 	free(listing);
 }
 
+/* A thread may have been killed halfway. */
+static void expire_reads(struct adapter *adapter, bool all)
+{
+	struct slave *slave = &adapter->slave;
+	size_t kept = 0;
+
+	for (size_t i = 0; i < slave->reads.count; i++) {
+		struct split_read *each = &slave->reads.at[i];
+
+		if (all || each->aged) {
+			segfs_unpin(adapter->fs, each->tid);
+			continue;
+		}
+		each->aged = true;
+		slave->reads.at[kept++] = *each;
+	}
+	slave->reads.count = kept;
+}
+
 void slave_destroy(struct adapter *adapter)
 {
 	struct slave *slave = &adapter->slave;
@@ -50,6 +69,8 @@ void slave_destroy(struct adapter *adapter)
 	tdestroy(slave->listings, free_listing);
 	free(slave->touched.at);
 	free(slave->retired.at);
+	expire_reads(adapter, true);
+	free(slave->reads.at);
 }
 
 void slave_touch(struct adapter *adapter, uint64_t ino)
@@ -139,6 +160,46 @@ void slave_show(struct adapter *adapter, uint64_t tid)
 	slave->announced = tid;
 }
 
+/* Gives the TID, which is pinned, if the thread was to go on there; or 0. */
+static uint64_t take_split_read(struct slave *slave, const struct split_read *here)
+{
+	uint64_t tid = 0;
+
+	pthread_mutex_lock(&slave->lock);
+	for (size_t i = 0; !tid && i < slave->reads.count; i++) {
+		struct split_read *each = &slave->reads.at[i];
+
+		if (each->thread == here->thread && each->id == here->id &&
+		    each->offset == here->offset) {
+			tid = each->tid;
+			*each = slave->reads.at[--slave->reads.count];
+		}
+	}
+	pthread_mutex_unlock(&slave->lock);
+	return tid;
+}
+
+ssize_t slave_read(struct adapter *adapter, const struct node *node, pid_t thread, void *buf,
+                   size_t size, uint64_t offset)
+{
+	struct split_read place = {.thread = (uint64_t)thread, .id = node->id, .offset = offset};
+	struct slave *slave = &adapter->slave;
+	uint64_t begun = take_split_read(slave, &place), at = begun ? begun : node->at;
+	ssize_t len = segfs_read(adapter->fs, at, node->ino, buf, size, offset);
+
+	if (len == SLAVE_READ_MAX && !segfs_pin(adapter->fs, at)) {
+		place.offset += SLAVE_READ_MAX;
+		place.tid = at;
+		pthread_mutex_lock(&slave->lock);
+		if (list_add(&slave->reads, place))
+			segfs_unpin(adapter->fs, at);
+		pthread_mutex_unlock(&slave->lock);
+	}
+	if (begun)
+		segfs_unpin(adapter->fs, begun);
+	return len;
+}
+
 bool slave_has_lost(const struct adapter *adapter, const struct node *node)
 {
 	return adapter->slave.following && node->kind == NODE_RETIRED;
@@ -165,6 +226,8 @@ void slave_let_go(struct adapter *adapter, bool all)
 			slave->retired.at[kept++] = id;
 	}
 	slave->retired.count = slave->aged = kept;
+	if (!all)
+		expire_reads(adapter, false);
 	pthread_mutex_unlock(&slave->lock);
 }
 

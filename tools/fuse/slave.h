@@ -7,11 +7,11 @@
  *    Invalidating would leave a moment in which some were new and some old.
  * 3. Mappings and splice(2) do use pages. Those are dropped before the new TID is announced.
  * 4. A listing stays at the TID at which it began, or a name that moved might show twice or never.
+ *    So does a read(2) that the kernel splits.
  * 5. A node that is deleted is retired at the last TID that had it. That stays pinned while the
  *    node is open, and for some seconds, since a path walk may just have found it.
  *
- * Past views never change, and are cached as on any mount. All but the first three functions do
- * nothing on other mounts.
+ * Past views never change, and are cached as on any mount.
  */
 #ifndef TOOLS_FUSE_SLAVE_H
 #define TOOLS_FUSE_SLAVE_H
@@ -19,7 +19,19 @@
 #include "snapshot/util.h"
 #include "tools/fuse/nodes.h"
 
+/*
+ * The size at which the kernel is told to split reads. It fits 256 pages at any alignment, and no
+ * program would choose it, so a request of this size is followed by the rest of the same call.
+ */
+#define SLAVE_READ_MAX 1044457
+
 struct adapter;
+
+/* Where a thread's read(2) will go on. */
+struct split_read {
+	uint64_t thread, id, offset, tid;
+	bool aged;
+};
 
 struct slave {
 	bool following;
@@ -33,6 +45,7 @@ struct slave {
 	pthread_mutex_t
 		lock; /* guards what follows; inside the gate, and outside the nodes' lock */
 	void *listings;
+	LIST(struct split_read) reads;
 	LIST(uint64_t) retired;
 	size_t aged; /* how many of those were there at the last slave_let_go() */
 };
@@ -41,6 +54,11 @@ void slave_init(struct adapter *adapter);
 /* As in struct segfs_receiver_options. The second waits for the kernel, so not for a worker. */
 void slave_touch(struct adapter *adapter, uint64_t ino);
 void slave_show(struct adapter *adapter, uint64_t tid);
+/* As segfs_read(). */
+ssize_t slave_read(struct adapter *adapter, const struct node *node, pid_t thread, void *buf,
+                   size_t size, uint64_t offset);
+
+/* The rest do nothing on other mounts. */
 
 void slave_destroy(struct adapter *adapter);
 
