@@ -35,7 +35,8 @@ struct cache {
 	pthread_mutex_t *lock;
 	TAILQ_HEAD(, node) lru;
 	uint64_t limit, bytes, dirty_bytes;
-	uint64_t stored_bytes; /* on disk, of all nodes that have not changed since */
+	uint64_t leaving_bytes; /* of the nodes that are being written */
+	uint64_t stored_bytes;  /* on disk, of all nodes that have not changed since */
 };
 
 /* The nodes that one caller has pinned. */

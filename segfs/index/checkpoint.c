@@ -31,6 +31,7 @@ int index_load(struct index *index, const struct hint *hint, struct position *po
 	index->cache.stored_bytes = manifest.stored_bytes;
 	index->sequence = manifest.sequence;
 	index->covered = manifest.position.sequence;
+	index->spilled_from = volume_cursors(index->vol).serial;
 	*position = manifest.position;
 	return 0;
 }
@@ -55,20 +56,34 @@ enum pressure index_pressure(const struct index *index)
 	                                                                      : PRESSURE_NONE;
 }
 
-uint64_t index_room(const struct index *index)
+uint64_t index_needs(struct index *index, uint64_t bytes)
 {
-	const struct segment *segment = &index->writer.segment;
+	struct volume *vol = index->vol;
+	uint64_t room = vol->identity.segment_size - DATA_START - BLOCK_SIZE_MAX - NODE_SIZE;
+	uint64_t written = bytes + index->cache.dirty_bytes + manifest_size(vol->identity.slots);
 
-	return index->writing || !segment->serial
-	               ? 0
-	               : excess(index->vol->identity.segment_size, segment->append);
+	return (written + room - 1) / room * volume_index_copies(vol);
 }
 
-/* Twice the trees: half again for dead nodes, and the rest for moving live ones out of the way. */
-uint64_t index_headroom(struct index *index)
+bool index_is_loose(struct index *index)
 {
+	uint64_t stored = index->cache.stored_bytes;
+
+	return volume_usage(index->vol).index_segments > index_needs(index, stored + stored / 32);
+}
+
+/*
+ * Twice the trees: half again for dead nodes, and the rest for moving live ones out of the way.
+ * A dirty node counts in full, so that writing it never makes this more than was allowed for.
+ */
+uint64_t index_headroom(struct index *index, uint64_t dirty)
+{
+	const struct cache *cache = &index->cache;
 	uint64_t size = index->vol->identity.segment_size;
-	uint64_t budget = 2 * (index->cache.stored_bytes + index_dirty_max(index->vol)) + 3 * size;
+	uint64_t trees = cache->stored_bytes +
+	                 max64(cache->dirty_bytes + cache->leaving_bytes, dirty) +
+	                 manifest_size(index->vol->identity.slots);
+	uint64_t budget = 2 * trees + 3 * size;
 
 	return excess(budget * volume_index_copies(index->vol),
 	              volume_usage(index->vol).index_segments * size);
@@ -83,10 +98,15 @@ static bool is_bloated(struct index *index)
 	return full && full * size + index->writer.segment.append > live + live / 2 + size;
 }
 
-static void begin_writing(struct index *index)
+void index_await(struct index *index)
 {
 	while (index->writing)
 		pthread_cond_wait(&index->idle, index->lock);
+}
+
+static void begin_writing(struct index *index)
+{
+	index_await(index);
 	index->writing = true;
 }
 
@@ -209,7 +229,7 @@ static void give_back(struct index *index, struct checkpoint *cp)
 	cp->stamps = newer;
 }
 
-static int checkpoint(struct index *index)
+static int try_checkpoint(struct index *index)
 {
 	struct checkpoint cp = {
 		.manifest = {.sequence = ++index->sequence, .totals = index->totals},
@@ -218,6 +238,7 @@ static int checkpoint(struct index *index)
 		.round = index->round,
 		.intact = index->intact,
 	};
+	uint64_t published = index->vol->hint.round;
 	int rc, synced;
 
 	/* The lock is held until spill() has copied the nodes, so all of this is one moment. */
@@ -240,6 +261,10 @@ static int checkpoint(struct index *index)
 		index->covered = cp.manifest.position.sequence;
 		index->changes -= cp.changes;
 		index->covered_bytes = cp.log_bytes;
+		index->spilled_from = volume_cursors(index->vol).serial;
+		/* A round that is under way has had its checkpoint once the hint names it. */
+		if (cp.round != published)
+			index->owed = 0;
 	}
 	vec_free(&cp.segments);
 	vec_free(&cp.stamps);
@@ -256,10 +281,41 @@ static int free_retired(struct index *index)
 	return rc < 0 ? rc : 0;
 }
 
-/* The serial before which lies the oldest quarter of the index's segments. */
+/* Frees the segments that only spills have filled. -ENOSPC if there are none. */
+static int recall(struct index *index)
+{
+	uint64_t from = index->spilled_from;
+	struct pins pins = {0};
+	int rc = from && index->writer.segment.serial >= from ? 0 : -ENOSPC;
+
+	for (int t = 0; !rc && t < TREE_COUNT; t++) {
+		struct key resume = {0};
+
+		PERSIST(rc, tree_recall(&index->trees[t], &pins, from, &resume));
+	}
+	cache_trim(&index->cache, &pins);
+	if (rc)
+		return rc;
+	index->writer.segment.serial = 0;
+	volume_retire_range(index->vol, from, UINT64_MAX);
+	return free_retired(index);
+}
+
+static int checkpoint(struct index *index)
+{
+	int rc = try_checkpoint(index);
+
+	if (rc == -ENOSPC && !(rc = recall(index)))
+		rc = try_checkpoint(index);
+	return rc;
+}
+
+/* The serial before which lies the oldest quarter of the index's segments, or what there is room to
+ * move. */
 static int choose_floor(struct index *index, uint64_t *floor)
 {
-	uint64_t skip = (volume_usage(index->vol).index_segments + 3) / 4;
+	uint64_t room = excess(volume_vacant(index->vol), index_needs(index, 0));
+	uint64_t skip = min64((volume_usage(index->vol).index_segments + 3) / 4, max64(room, 1));
 	segment_list list = {0};
 	int rc = volume_list(index->vol, false, &list);
 
@@ -305,8 +361,10 @@ static int clean(struct index *index)
 {
 	int rc = free_retired(index);
 
-	for (int round = 0; !rc && round < CLEANING_ROUNDS && !index->frozen && is_bloated(index);
-	     round++) {
+	/* Moving nodes takes room before it gives any, and a round has spoken for that. */
+	if (index->owed || index->frozen)
+		return rc;
+	for (int round = 0; !rc && round < CLEANING_ROUNDS && is_bloated(index); round++) {
 		/* An unreadable node pins its segment and all later ones; work goes on. */
 		if (evacuate(index))
 			break;
@@ -344,6 +402,9 @@ int index_maintain(struct index *index)
 		rc = free_retired(index);
 	if (!rc)
 		rc = checkpoint_is_due(index, 1) ? checkpoint(index) : spill(index, NULL);
+	/* Only a checkpoint lets go of the old nodes. */
+	if (rc == -ENOSPC && !index->frozen)
+		rc = checkpoint(index);
 	return end_writing(index, rc ? rc : clean(index));
 }
 

@@ -6,8 +6,10 @@
  *    headers are flushed before any hint names it, so that whatever a crash
  *    interrupts is redone by replay.
  * 3. Index segments are freed oldest first, once a published checkpoint is past them.
+ * 4. If room runs out, what was spilled since the last checkpoint is read back and its
+ *    segments are freed. So a checkpoint needs room only for each changed node once.
  *
- * Called with the engine lock held, which all of these but the last two drop.
+ * Called with the engine lock held, which all of these but those after `pressure` drop.
  */
 #ifndef SEGFS_INDEX_CHECKPOINT_H
 #define SEGFS_INDEX_CHECKPOINT_H
@@ -24,6 +26,9 @@ int index_maintain(struct index *index);
 
 /* Moves every node to new segments, and frees the old ones that no reader pins. */
 int index_rewrite(struct index *index);
+
+/* Waits until nobody is writing it. */
+void index_await(struct index *index);
 
 /* While it is frozen, nodes are spilled but no checkpoint is taken. */
 void index_freeze(struct index *index, bool frozen);
@@ -42,9 +47,12 @@ enum pressure {
 
 enum pressure index_pressure(const struct index *index);
 
-/* What is sure to be left in the segment that the index is filling. */
-uint64_t index_room(const struct index *index);
-/* How much more space the index may come to need than it holds now. */
-uint64_t index_headroom(struct index *index);
+/* The free segments that a checkpoint needs, if stored nodes of so many bytes change first. */
+uint64_t index_needs(struct index *index, uint64_t bytes);
+/* Whether index_rewrite() would free a segment. */
+bool index_is_loose(struct index *index);
+/* How much more space the index may come to need than it holds now, with at least so much `dirty`.
+ */
+uint64_t index_headroom(struct index *index, uint64_t dirty);
 
 #endif

@@ -60,6 +60,8 @@ struct index {
 	bool repacking;         /* a round is under way */
 	bool frozen;            /* a round is half applied, so there can be no checkpoint */
 	uint64_t round, intact; /* for the next hint */
+	uint64_t owed;          /* free segments that are kept for that round's checkpoint */
+	uint64_t spilled_from;  /* no checkpoint needs an index segment from this serial on; or 0 */
 	uint64_t dirty_limit;
 	uint64_t sequence;      /* the highest that any checkpoint has had */
 	uint64_t covered;       /* the last commit that is in a checkpoint */
@@ -132,7 +134,7 @@ int index_collect(struct index *index, struct pins *pins, uint64_t at, uint64_t 
 
 /* ---- apply.c ---- */
 
-/* The most that is ever dirty, whatever the size of the cache. Space is kept for it. */
+/* The most that is ever dirty, whatever the size of the cache. */
 static inline uint64_t index_dirty_max(const struct volume *vol)
 {
 	return min64(max64(volume_size(vol) / 128, 256 * KIB), 128 * MIB);

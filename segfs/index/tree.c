@@ -330,6 +330,38 @@ int tree_evacuate(struct tree *tree, struct pins *pins, uint64_t floor, struct k
 	                                          : 0;
 }
 
+/* The ancestors of such a node were written after it, or are dirty. */
+static int recall(struct tree *tree, struct pins *pins, struct node *node, uint64_t serial,
+                  struct key *resume)
+{
+	unsigned first;
+
+	node_dirty(tree->cache, node);
+	if (!node->page.level)
+		return 0;
+	first = page_route(&node->page, resume);
+	for (unsigned i = first; i < page_count(&node->page); i++) {
+		struct node *child = node->children[i];
+		int rc;
+
+		if (i > first)
+			*resume = page_key(&node->page, i);
+		if (!(child && child->dirty) &&
+		    get64(page_child(&node->page, i)->pointer.serial) < serial)
+			continue;
+		rc = child ? recall(tree, pins, child, serial, resume)
+		           : cache_load_child(tree->cache, pins, node, i);
+		if (rc)
+			return rc;
+	}
+	return 0;
+}
+
+int tree_recall(struct tree *tree, struct pins *pins, uint64_t serial, struct key *resume)
+{
+	return recall(tree, pins, tree->root, serial, resume);
+}
+
 bool tree_bound(const struct tree *tree, const struct key *key, struct key *bound, bool *last)
 {
 	const struct node *node = tree->root;

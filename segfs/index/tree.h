@@ -60,6 +60,8 @@ int tree_remove(struct tree *tree, const struct key *key, void *value);
  * on, which it advances. Gives RETRY after reading a node, and 0 when done.
  */
 int tree_evacuate(struct tree *tree, struct pins *pins, uint64_t floor, struct key *resume);
+/* The same for the nodes in segments from `serial` on. No write-out may be under way. */
+int tree_recall(struct tree *tree, struct pins *pins, uint64_t serial, struct key *resume);
 
 /*
  * Goes towards `key` through the nodes in memory, and gives the lowest key beyond

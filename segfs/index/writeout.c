@@ -17,6 +17,7 @@ static int copy(struct writeout *out, struct cache *cache, struct node *node,
 	node->job = job;
 	node->dirty = false;
 	cache->dirty_bytes -= NODE_SIZE;
+	cache->leaving_bytes += NODE_SIZE;
 	cache->bytes += sizeof(*job);
 	for (unsigned i = 0; !rc && node->page.level && i < page_count(&node->page); i++)
 		if (node->children[i] && node->children[i]->dirty)
@@ -116,6 +117,7 @@ void writeout_end(struct writeout *out, struct tree trees[TREE_COUNT], bool writ
 	}
 	for (int t = 0; written && t < TREE_COUNT; t++)
 		trees[t].stored = out->roots[t];
+	cache->leaving_bytes = 0;
 	vec_free(&out->jobs);
 	cache_trim(cache, NULL);
 }

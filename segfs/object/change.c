@@ -18,7 +18,8 @@ static int throttle(struct engine *engine)
 		rc = log_write(&engine->log);
 	if (!rc && index_pressure(&engine->index) == PRESSURE_FULL)
 		rc = index_maintain(&engine->index);
-	return rc;
+	/* With no segment free, change_commit() makes room or refuses. */
+	return rc == -ENOSPC ? 0 : rc;
 }
 
 int change_begin(struct op *op)
@@ -138,6 +139,8 @@ int change_commit(struct op *op, enum purpose purpose)
 	if (log_cost(txn) > space_available(engine, purpose))
 		return refuse(op, purpose);
 	rc = log_make_room(&engine->log, log_cost(txn), continues_a_file(txn));
+	if (rc == -ENOSPC && log_cost(txn) > space_available(engine, purpose))
+		return refuse(op, purpose);
 	if (!rc)
 		rc = index_prepare(&engine->index, &op->pins, txn);
 	engine->user_changes += !rc && (!op->tidying || engine->sole == op);

@@ -49,7 +49,8 @@ struct engine {
 	int (*reclaim)(struct engine *engine);
 	bool tidying; /* pruning, repacking or rolling back: one at a time */
 	uint64_t borrowed,
-		promised; /* segments for the round under way: in all, and not taken yet */
+		promised;      /* segments for the round under way: in all, and not taken yet */
+	uint64_t packing_room; /* what is left in the packed segments that are being filled */
 
 	/* If other threads write the log and the index, these wake them. */
 	bool background;

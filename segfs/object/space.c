@@ -4,6 +4,8 @@
 
 /* For the commits that opening, syncing and closing write, which are never refused. */
 #define COMMIT_RESERVE (128 * KIB)
+/* Or a full volume would write its index after every few changes, to find room for a few more. */
+#define DIRTY_MIN (256 * KIB)
 
 static uint64_t unallocated(struct engine *engine, const struct usage *usage)
 {
@@ -15,18 +17,28 @@ static uint64_t unallocated(struct engine *engine, const struct usage *usage)
 
 uint64_t space_reserves(struct engine *engine, enum purpose purpose)
 {
+	uint64_t size = engine->vol.identity.segment_size;
 	uint64_t for_deleting = max64(MIB, volume_size(&engine->vol) / 128);
-	uint64_t kept =
-		COMMIT_RESERVE + index_headroom(&engine->index) +
-		excess(REPACK_RESERVE, engine->borrowed) * engine->vol.identity.segment_size;
+	uint64_t kept = index_headroom(&engine->index, purpose < PURPOSE_DELETE ? DIRTY_MIN : 0) +
+	                excess(REPACK_RESERVE, engine->borrowed) * size;
 
 	if (purpose == PURPOSE_GROW)
 		kept += for_deleting;
 	else if (purpose == PURPOSE_TIDY)
 		kept += for_deleting - for_deleting / 4;
-	else if (purpose == PURPOSE_REPAIR)
-		kept -= min64(kept - COMMIT_RESERVE, engine->vol.identity.segment_size);
-	return kept;
+	else
+		/* Room for copies is part of their reserve, or what a round wins could be out of
+		 * reach. */
+		kept = excess(kept, min64(engine->packing_room, size));
+	if (purpose == PURPOSE_REPAIR)
+		kept = excess(kept, size);
+	/* A round's checkpoint needs whole segments, and also writes what others change meanwhile.
+	 */
+	if (engine->index.owed)
+		kept = max64(kept, (engine->index.owed + 1) * size +
+		                           engine->index.cache.dirty_bytes *
+		                                   volume_index_copies(&engine->vol));
+	return COMMIT_RESERVE + kept;
 }
 
 int64_t space_balance(struct engine *engine, enum purpose purpose)

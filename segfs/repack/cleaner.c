@@ -3,6 +3,7 @@
 #include <sched.h>
 
 #include "segfs/index/checkpoint.h"
+#include "segfs/repack/pack.h"
 
 #define STEPS_AT_A_TIME 64
 
@@ -22,6 +23,7 @@ void tidy_begin(struct tidy *tidy, struct cleaner *cleaner, const struct segfs_p
 
 int tidy_end(struct tidy *tidy, int rc)
 {
+	tidy->engine->packing_room = pack_room(tidy->cleaner);
 	op_end(&tidy->op);
 	return rc;
 }

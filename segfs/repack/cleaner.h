@@ -35,6 +35,7 @@ struct cleaner {
 	/* shadow.c */
 	struct map slack;     /* serial to the bytes in its counts that no kept TID needs */
 	bool measured;        /* since the last pruning */
+	bool gone_measured;   /* that took in the masters of objects that are gone */
 	bool overlap_free;    /* no extent was partly hidden, */
 	uint64_t shadowed_at; /* when engine->shadowed was this */
 

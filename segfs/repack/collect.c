@@ -13,6 +13,7 @@ static int judge(struct round *round, const struct segment *victim, struct item 
 	                   ? gone_check(tidy, record->object)
 	                   : engine_hides(tidy->engine, &tidy->engine->gaps, record);
 	int64_t slack = gone ? 0 : shadow_find(tidy, &tidy->engine->gaps, record, &round->shadow);
+	uint64_t cost;
 
 	if (gone < 0 || slack < 0)
 		return gone < 0 ? gone : (int)slack;
@@ -24,13 +25,35 @@ static int judge(struct round *round, const struct segment *victim, struct item 
 		item->stream = STREAM_LASTING;
 	if (gone)
 		return 0;
-	round->bytes += record_cost(record) + (record->deleted ? sizeof(struct disk_deletion) : 0);
+	cost = record_cost(record) + (record->deleted ? sizeof(struct disk_deletion) : 0);
 	if ((options->recompress && record->type == RECORD_EXTENT) ||
 	    (slack && engine_purged_until(tidy->engine, record->object)))
-		round->bytes += excess(record->span + record->span / 512, record->data_length);
+		cost += excess(record->span + record->span / 512, record->data_length);
 	/* Zeros compress to less than 1/128; what does not compress at all is kept as it is. */
-	else if (record->codec == SEGFS_CODEC_NONE && slack)
-		round->bytes -= excess((uint64_t)slack, record->span / 32);
+	else if (record->codec == SEGFS_CODEC_NONE && slack && !round->wary)
+		cost -= excess((uint64_t)slack, record->span / 32);
+	item->cost = (uint32_t)cost;
+	round->bytes += cost;
+	round->largest = max64(round->largest, cost);
+	return 0;
+}
+
+/* Notes that a leaf will be written again, and so will the nodes above it. */
+static int note_nodes(struct round *round, const struct page *leaf)
+{
+	const struct node *node =
+		(const struct node *)((const char *)leaf - offsetof(struct node, page));
+
+	for (; node; node = node->parent) {
+		const struct key last = page_key(&node->page, page_count(&node->page) - 1);
+		uint64_t name = checksum(&last, sizeof(last), node->page.level) | 1;
+
+		if (map_find(&round->nodes, name))
+			break;
+		if (!map_add(&round->nodes, name))
+			return -ENOMEM;
+		round->node_bytes += node->stored ? node->stored : NODE_SIZE;
+	}
 	return 0;
 }
 
@@ -41,7 +64,6 @@ static int consider(struct round *round, const struct segment *victim, const str
 	struct tidy *tidy = round->tidy;
 	struct item item = {0};
 	struct entry entry;
-	struct key first;
 	int rc;
 
 	PERSIST(rc, index_find(&tidy->engine->index, &tidy->op.pins, record->object, record->key,
@@ -51,11 +73,13 @@ static int consider(struct round *round, const struct segment *victim, const str
 	item.record = entry.record;
 	/* A repair marks a lost extent in the table alone. */
 	item.record.flags |= record->flags & RECORD_LOST;
-	first = page_key(entry.leaf, 0);
-	if (!map_add(&round->leaves, checksum(&first, sizeof(first), 0) | 1))
+	if (note_nodes(round, entry.leaf))
 		return -ENOMEM;
 	*found += record_is_master(record) ? 0 : record_cost(&item.record);
 	rc = judge(round, victim, &item);
+	/* A name that is dropped leaves a second tree too. */
+	if (item.drop && record->type == RECORD_ENTRY)
+		round->node_bytes += NODE_SIZE;
 	return rc ? rc : vec_push(&round->items, item);
 }
 

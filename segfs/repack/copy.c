@@ -2,6 +2,7 @@
 #include "segfs/repack/round.h"
 
 #define SMALL_FILE (32 * KIB)
+#define END_WORTH_FILLING KIB
 #define READ_AHEAD MIB
 #define READ_AHEAD_RECORDS 512
 
@@ -30,6 +31,15 @@ static int by_shelf(const void *left, const void *right)
 	if (shelf_of(&a->record) != shelf_of(&b->record))
 		return (int)shelf_of(&a->record) - (int)shelf_of(&b->record);
 	return key_compare(&first, &second);
+}
+
+/* The small ones come last, so that they are there to fill the ends of segments. */
+static int large_first(const void *left, const void *right)
+{
+	const struct item *a = left, *b = right;
+	int order = (b->cost > SMALL_FILE) - (a->cost > SMALL_FILE);
+
+	return a->stream != b->stream || !order ? by_shelf(a, b) : order;
 }
 
 /* Many small records are read faster if the host has first cached their segment, read in order. */
@@ -122,32 +132,60 @@ static int copy_item(struct round *round, struct item *item)
 	return rc;
 }
 
-int round_copy(struct round *round, struct segfs_repack_result *result)
+static int copy_one(struct round *round, struct item *item, struct segfs_repack_result *result)
 {
 	struct tidy *tidy = round->tidy;
-	pthread_mutex_t *lock = &tidy->engine->lock;
+	int rc;
+
+	if (item->drop || item->copied)
+		return 0;
+	pthread_mutex_unlock(&tidy->engine->lock);
+	rc = copy_item(round, item);
+	pthread_mutex_lock(&tidy->engine->lock);
+	if (rc == -ENODATA)
+		return map_add(&tidy->cleaner->stuck, item->record.serial) ? -EAGAIN : -ENOMEM;
+	item->copied = true;
+	result->records_copied++;
+	result->bytes_copied += record_cost(&item->copy);
+	tidy->done = min64(tidy->done + record_cost(&item->record), tidy->total);
+	return rc ? rc : tidy_step(tidy);
+}
+
+/* If the i-th item needs a new segment, first gives the end of this one to later items. */
+static int fill_end(struct round *round, size_t i, struct segfs_repack_result *result)
+{
+	struct item *items = round->items.at;
+	enum stream_name stream = (enum stream_name)items[i].stream;
+	uint64_t left = pack_left(&round->packer, stream);
+	int rc = 0;
+
+	if (items[i].copied || items[i].cost <= left)
+		return 0;
+	while (!rc && left >= END_WORTH_FILLING && ++i < round->items.count &&
+	       items[i].stream == stream) {
+		if (items[i].cost <= left) {
+			rc = copy_one(round, &items[i], result);
+			left = min64(left, pack_left(&round->packer, stream));
+		}
+	}
+	return rc;
+}
+
+int round_copy(struct round *round, struct segfs_repack_result *result)
+{
+	pthread_mutex_t *lock = &round->tidy->engine->lock;
+	bool dense = round->options->dense;
 	int rc = 0;
 
 	pthread_mutex_unlock(lock);
-	vec_sort(&round->items, by_shelf);
+	vec_sort(&round->items, dense ? large_first : by_shelf);
 	read_ahead(round);
 	pthread_mutex_lock(lock);
 	for (size_t i = 0; !rc && i < round->items.count; i++) {
-		struct item *item = &round->items.at[i];
-
-		if (item->drop)
-			continue;
-		pthread_mutex_unlock(lock);
-		rc = copy_item(round, item);
-		pthread_mutex_lock(lock);
-		if (rc == -ENODATA)
-			return map_add(&tidy->cleaner->stuck, item->record.serial) ? -EAGAIN
-			                                                           : -ENOMEM;
-		result->records_copied++;
-		result->bytes_copied += record_cost(&item->copy);
-		tidy->done = min64(tidy->done + record_cost(&item->record), tidy->total);
+		if (dense)
+			rc = fill_end(round, i, result);
 		if (!rc)
-			rc = tidy_step(tidy);
+			rc = copy_one(round, &round->items.at[i], result);
 	}
 	pthread_mutex_unlock(lock);
 	if (!rc)

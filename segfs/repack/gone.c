@@ -32,7 +32,7 @@ static int note(struct tidy *tidy, const struct record *master)
 	return gone > 0 && !cell ? -ENOMEM : gone;
 }
 
-int gone_measure(struct tidy *tidy)
+int gone_measure(struct tidy *tidy, bool always)
 {
 	struct engine *engine = tidy->engine;
 	/* An original and a moved one for each inode. */
@@ -43,8 +43,9 @@ int gone_measure(struct tidy *tidy)
 	struct scan scan;
 	int rc;
 
-	if (volume_usage(&engine->vol).master_bytes <
-	    needed + engine->vol.identity.segment_size / 8)
+	if (tidy->cleaner->gone_measured ||
+	    (!always && volume_usage(&engine->vol).master_bytes <
+	                        needed + engine->vol.identity.segment_size / 8))
 		return 0;
 	tidy_stage(tidy, "measuring", 0);
 	scan_objects(&scan, &engine->index.trees[TREE_LIVE], 0, UINT64_MAX);
@@ -58,5 +59,7 @@ int gone_measure(struct tidy *tidy)
 		if (rc)
 			break;
 	}
+	tidy->cleaner->gone_measured = !rc;
+	tidy->cleaner->measured &= !rc;
 	return rc;
 }

@@ -8,7 +8,8 @@
 /* 1 if the object has no records left but its masters. */
 int gone_check(struct tidy *tidy, uint64_t object);
 
-/* Adds the masters of such objects to the cleaner's slack, if there can be many. */
-int gone_measure(struct tidy *tidy);
+/* Adds the masters of such objects to the cleaner's slack, once: if there must be many, or
+ * `always`. */
+int gone_measure(struct tidy *tidy, bool always);
 
 #endif

@@ -33,6 +33,12 @@ uint64_t pack_room(const struct cleaner *cleaner)
 	return room;
 }
 
+uint64_t pack_left(const struct packer *packer, enum stream_name name)
+{
+	return excess(room_of(packer->vol, &packer->cleaner->streams[name], packer->batches[name]),
+	              OVERHEAD);
+}
+
 static int write_batch(struct packer *packer, int s)
 {
 	struct stream *stream = &packer->cleaner->streams[s];

@@ -21,6 +21,9 @@ struct packer {
 uint64_t pack_capacity(const struct volume *vol);
 uint64_t pack_room(const struct cleaner *cleaner);
 
+/* The most that the next record of a stream can cost, if it is to fit in the same segment. */
+uint64_t pack_left(const struct packer *packer, enum stream_name name);
+
 /*
  * Adds a record, and sets where it lies. Takes a new segment while engine->promised
  * allows, and after that the room of any other stream.

@@ -6,6 +6,8 @@
 #include "segfs/repack/round.h"
 #include "segfs/repack/squeeze.h"
 
+/* No transaction that deletes takes more of the log. */
+#define DELETING_COST_MAX (64 * KIB)
 #define ROUND_BYTES (1024 * MIB)
 /* On a volume with fewer segments, those that three streams leave half empty would be missed. */
 #define SEGMENTS_FOR_STREAMS 128
@@ -30,17 +32,11 @@ static int free_retired(struct engine *engine)
 }
 
 /* Finds what the segments' own counts take for needed, and is not. */
-static int measure(struct tidy *tidy)
+static int measure(struct tidy *tidy, bool thoroughly)
 {
-	int rc;
+	int rc = shadow_refresh(tidy);
 
-	if (tidy->cleaner->measured)
-		return 0;
-	rc = shadow_refresh(tidy);
-	if (!rc)
-		rc = gone_measure(tidy);
-	tidy->cleaner->measured = !rc;
-	return rc;
+	return rc ? rc : gone_measure(tidy, thoroughly);
 }
 
 /* Lets go of the streams that meet the criteria, so that they can be victims. True if any. */
@@ -96,6 +92,42 @@ int reclaim_orphans(struct tidy *tidy)
 	return 1;
 }
 
+/* Whether deleting has eaten into the room that is kept for it. */
+static bool is_low(struct engine *engine)
+{
+	return space_balance(engine, PURPOSE_TIDY) < 0;
+}
+
+/* Whether it has used that up. */
+static bool is_cornered(struct engine *engine)
+{
+	return space_available(engine, PURPOSE_DELETE) < DELETING_COST_MAX;
+}
+
+/* A step that finds no room itself has gained nothing, and leaves it to the next. */
+static int unless_full(int rc)
+{
+	return rc == -ENOSPC ? 0 : rc;
+}
+
+static int run_round(struct tidy *tidy, const victim_list *victims, bool urgent)
+{
+	struct engine *engine = tidy->engine;
+	uint64_t spare = space_available(engine, PURPOSE_GROW) / engine->vol.identity.segment_size;
+	bool few = engine->vol.identity.slots < SEGMENTS_FOR_STREAMS || is_low(engine);
+	const struct round_options options = {
+		/* In the background, it leaves writers half of what they have. */
+		.segments = urgent ? UINT64_MAX : REPACK_RESERVE + spare / 2,
+		.bytes = ROUND_BYTES,
+		.streams = few ? 1 : STREAM_COUNT,
+		.thrifty = true,
+		.dense = true,
+	};
+	struct segfs_repack_result result = {0};
+
+	return victims->count ? unless_full(round_run(tidy, victims, &options, &result)) : 0;
+}
+
 static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 {
 	struct cleaner *cleaner = tidy->cleaner;
@@ -103,30 +135,20 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 	uint64_t size = engine->vol.identity.segment_size, total = volume_size(&engine->vol);
 	const struct criteria criteria = {.min_gain = size / (urgent ? 32 : 8),
 	                                  .before = UINT64_MAX};
-	struct round_options options = {
-		/* In the background, it leaves writers half of what they have. */
-		.segments =
-			urgent ? UINT64_MAX
-			       : REPACK_RESERVE + space_available(engine, PURPOSE_GROW) / size / 2,
-		.bytes = ROUND_BYTES,
-		.streams = engine->vol.identity.slots < SEGMENTS_FOR_STREAMS ? 1 : STREAM_COUNT,
-		.thrifty = true,
-	};
-	struct segfs_repack_result result = {0};
 	bool may_prune = !engine->retention.strict;
 	struct prospects prospects;
-	int rc = measure(tidy);
+	int rc = measure(tidy, false);
 
 	if (!rc)
 		rc = victims_choose(cleaner, &criteria, victims, &prospects);
 	/* What a reader holds will come back by itself, so no history is given up for it. */
 	may_prune &= !rc && prospects.skipped <= cleaner->stuck.count;
 	if (!rc && may_prune && history_should_go(cleaner, victims, &prospects))
-		rc = squeeze(tidy, total / 16);
-	if (!rc && victims->count)
-		rc = round_run(tidy, victims, &options, &result);
+		rc = unless_full(squeeze(tidy, total / 16));
+	if (!rc)
+		rc = run_round(tidy, victims, urgent);
 	if (!rc && may_prune && (urgent || !victims->count))
-		rc = squeeze(tidy, total / 16);
+		rc = unless_full(squeeze(tidy, total / 16));
 	if (!rc && urgent)
 		rc = close_streams(cleaner, &(struct criteria){.min_gain = size / 4});
 	if (!rc && urgent)
@@ -134,25 +156,93 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 	return rc;
 }
 
+/* Ends the log's segment, if it meets the criteria, so that it can be a victim. */
+static int close_head(struct tidy *tidy, const struct criteria *criteria)
+{
+	struct log *log = &tidy->engine->log;
+	struct victim head;
+	int rc = log_sync(log);
+
+	if (!rc && volume_get(log->vol, log->head.serial, &head.segment) &&
+	    head.segment.records > 1 && victim_assess(tidy->cleaner, criteria, &head))
+		while (log->head.serial == head.segment.serial &&
+		       (rc = log_move_on(log, false)) == RETRY)
+			rc = 0;
+	return rc;
+}
+
+/* What deleting took lies in the newest segments, and the ends of all streams but one are idle. */
+static int close_all(struct tidy *tidy, const struct criteria *criteria)
+{
+	struct cleaner *cleaner = tidy->cleaner;
+	struct engine *engine = tidy->engine;
+
+	close_streams(cleaner, criteria);
+	for (int s = STREAM_LIVE + 1; s < STREAM_COUNT; s++)
+		cleaner->streams[s] = (struct stream){0};
+	if (!is_cornered(engine) ||
+	    volume_vacant(&engine->vol) < REPACK_RESERVE + index_needs(&engine->index, 0))
+		return 0;
+	return unless_full(close_head(tidy, criteria));
+}
+
+static int most_gain_first(const void *left, const void *right)
+{
+	const struct victim *a = left, *b = right;
+
+	return a->gain != b->gain ? compare64(b->gain, a->gain)
+	                          : compare64(a->segment.serial, b->segment.serial);
+}
+
+/*
+ * What is too costly to do until a change would be refused. The reserves hold the round of any
+ * one victim once the index is compact, so this gets back all that deleting has taken.
+ */
+static int last_resort(struct tidy *tidy, victim_list *victims)
+{
+	struct engine *engine = tidy->engine;
+	struct index *index = &engine->index;
+	const struct criteria criteria = {.min_gain = engine->vol.identity.segment_size / 32,
+	                                  .before = UINT64_MAX};
+	struct prospects prospects;
+	int rc = measure(tidy, is_cornered(engine));
+
+	if (!rc && is_low(engine))
+		rc = close_all(tidy, &criteria);
+	if (!rc)
+		rc = victims_choose(tidy->cleaner, &criteria, victims, &prospects);
+	vec_sort(victims, most_gain_first);
+	/* The index holds more room while nodes are dirty, or are being written. */
+	if (!rc && (victims->count || index->writing || index->cache.dirty_bytes ||
+	            !index_headroom(index, 0)))
+		rc = unless_full(index_checkpoint(index));
+	if (!rc)
+		rc = run_round(tidy, victims, true);
+	/* Nothing is gained by moving nodes out of segments that a reader keeps. */
+	if (rc || !victims->count || !index_is_loose(index) ||
+	    prospects.skipped > tidy->cleaner->stuck.count ||
+	    volume_usage(&engine->vol).retired_segments)
+		return rc;
+	rc = unless_full(index_rewrite(index));
+	return rc ? rc : run_round(tidy, victims, true);
+}
+
 int reclaim(struct tidy *tidy, bool urgent)
 {
+	struct engine *engine = tidy->engine;
+	uint64_t changes = engine->user_changes;
 	victim_list victims = {0};
-	int rc = tidy->engine->vol.failed ? -EROFS : free_retired(tidy->engine);
+	int rc = engine->vol.failed ? -EROFS : free_retired(engine);
 
 	if (!rc)
 		rc = make_room(tidy, urgent, &victims);
-	/* The index may be holding room that it is about to give back, and that a round needs. */
-	if (!rc && urgent &&
-	    (tidy->engine->index.writing || tidy->engine->index.cache.dirty_bytes) &&
-	    victims.count) {
-		rc = index_checkpoint(&tidy->engine->index);
-		if (!rc)
-			rc = make_room(tidy, urgent, &victims);
-	}
+	if (!rc && urgent)
+		rc = last_resort(tidy, &victims);
 	vec_free(&victims);
 	if (rc)
 		return rc < 0 ? rc : 0;
-	return -ENOSPC;
+	/* What others have changed meanwhile has not been looked at. */
+	return urgent && engine->user_changes != changes ? 0 : -ENOSPC;
 }
 
 /* Brings the segments that are being filled within reach, if they have anything to gain. */
@@ -160,21 +250,15 @@ static int prepare(struct tidy *tidy, struct criteria *criteria)
 {
 	struct engine *engine = tidy->engine;
 	struct log *log = &engine->log;
-	struct victim head;
 	int rc = engine->read_only || engine->vol.failed ? -EROFS : log_sync(log);
 
 	if (!rc)
-		rc = measure(tidy);
+		rc = measure(tidy, false);
 	if (rc)
 		return rc;
 	close_streams(tidy->cleaner, criteria);
-	if (volume_get(&engine->vol, log->head.serial, &head.segment) && head.segment.records > 1 &&
-	    victim_assess(tidy->cleaner, criteria, &head) &&
-	    space_balance(engine, PURPOSE_DELETE) > (int64_t)log_room(log)) {
-		while (log->head.serial == head.segment.serial &&
-		       (rc = log_move_on(log, false)) == RETRY)
-			rc = 0;
-	}
+	if (space_balance(engine, PURPOSE_DELETE) > (int64_t)log_room(log))
+		rc = close_head(tidy, criteria);
 	criteria->before = volume_cursors(&engine->vol).serial;
 	return rc;
 }
@@ -199,6 +283,7 @@ static int repack_some(struct tidy *tidy, struct repacking *repacking)
 		.bytes = options->round_bytes ? options->round_bytes : ROUND_BYTES,
 		.streams = spare >= 2 ? STREAM_HISTORY + 1 : 1,
 		.thrifty = true,
+		.dense = spare < 2,
 		.recompress = options->recompress,
 		.codec = options->codec,
 	};

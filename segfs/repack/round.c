@@ -9,59 +9,76 @@
 #define ITEMS_MAX 300000
 #define VICTIMS_MAX 256
 #define LOG_ROOM_MIN (64 * KIB)
-#define MANIFEST_ROOM (128 * KIB)
-#define SPILL_OVERHEAD (UINT64_C(8) * NODE_SIZE)
+/* How much worse an entry may compress once it points elsewhere. */
+#define ENTRY_GROWTH 16
 
-/* How many free segments the round can have, and still leave room for its checkpoint. */
+/* The free segments that its checkpoint needs. At worst that writes the whole index. */
+static uint64_t owed(const struct round *round)
+{
+	struct index *index = &round->tidy->engine->index;
+
+	return index_needs(
+		index, min64(round->node_bytes + round->node_bytes / 8, index->cache.stored_bytes) +
+			       round->items.count * ENTRY_GROWTH);
+}
+
+/* How many free segments the round can have, and still leave those. */
 static uint64_t allowance(const struct round *round)
 {
 	struct engine *engine = round->tidy->engine;
-	const struct index *index = &engine->index;
-	uint64_t size = engine->vol.identity.segment_size;
-	uint64_t vacant = excess(engine->vol.identity.slots, volume_usage(&engine->vol).segments);
-	uint64_t nodes = index->cache.dirty_bytes +
-	                 min64(round->leaves.count * NODE_SIZE, index->cache.stored_bytes);
-	/* Each spill writes the upper nodes again, which counts if the cache is small. */
-	uint64_t written = nodes + nodes / 4 + nodes / index->dirty_limit * SPILL_OVERHEAD;
-	uint64_t others = round_up(excess(written + MANIFEST_ROOM, index_room(index)), size) /
-	                          size * volume_index_copies(&engine->vol) +
-	                  (log_room(&engine->log) < LOG_ROOM_MIN);
+	uint64_t others =
+		owed(round) + (log_room(&engine->log) < LOG_ROOM_MIN || engine->log.switching);
 
-	return min64(excess(vacant, others), round->options->segments);
+	return min64(excess(volume_vacant(&engine->vol), others), round->options->segments);
 }
 
 static bool fits(const struct round *round, uint64_t bytes)
 {
 	const struct cleaner *cleaner = round->tidy->cleaner;
+	struct volume *vol = &cleaner->engine->vol;
 
-	return bytes <=
-	       pack_room(cleaner) + allowance(round) * pack_capacity(&cleaner->engine->vol);
+	return owed(round) <= volume_vacant(vol) &&
+	       bytes <= pack_room(cleaner) + allowance(round) * pack_capacity(vol);
 }
 
-/* Copies can be larger than their originals: history is, and data that is recompressed. */
+/*
+ * Copies can be larger than their originals: history is, and data that is recompressed. They
+ * can also leave more unused at the ends of segments, which must not cost the room for deleting.
+ */
 static bool is_affordable(const struct round *round, uint64_t emptied)
 {
+	struct engine *engine = round->tidy->engine;
+	uint64_t size = engine->vol.identity.segment_size;
+	uint64_t ends = (round->bytes / pack_capacity(&engine->vol) + 1) * round->largest;
+	int64_t spare = space_balance(engine, PURPOSE_TIDY) +
+	                (int64_t)min64(pack_room(round->tidy->cleaner), size);
+
 	return !round->options->thrifty ||
-	       round->bytes <= emptied + space_available(round->tidy->engine, PURPOSE_GROW);
+	       (round->bytes <= emptied + space_available(engine, PURPOSE_GROW) &&
+	        round->bytes + ends <= (round->victims.count + 1) * (size - DATA_START) +
+	                                       (spare > 0 ? (uint64_t)spare : 0));
 }
 
 /* Adds the victim, unless it is damaged or too much. */
 static int take(struct round *round, const struct segment *victim)
 {
 	struct tidy *tidy = round->tidy;
-	uint64_t bytes = round->bytes;
+	const struct round before = *round;
 	uint64_t emptied =
 		round->emptied + max64(victim->append + (uint64_t)victim->records * RECORD_SIZE,
 	                               pack_capacity(&tidy->engine->vol));
-	size_t items = round->items.count;
 	int rc = round_collect(round, victim);
 
 	if (!rc && fits(round, round->bytes) && is_affordable(round, emptied)) {
 		round->emptied = emptied;
 		return vec_push(&round->victims, *victim);
 	}
-	round->items.count = items;
-	round->bytes = bytes;
+	round->items.count = before.items.count;
+	round->bytes = before.bytes;
+	round->largest = before.largest;
+	round->node_bytes = before.node_bytes;
+	/* The next victim may then count a node twice, but will not miss one. */
+	map_free(&round->nodes);
 	if (rc != -EIO)
 		return rc ? rc : -ENOSPC;
 	env_report(&tidy->engine->vol.env,
@@ -186,6 +203,8 @@ static int execute(struct round *round, struct segfs_repack_result *result)
 	engine->promised = min64(segments_needed(round), allowance(round));
 	/* Writers count on getting back from the round what it borrows from its reserve. */
 	engine->borrowed = min64(engine->promised, round->victims.count);
+	engine->index.owed = owed(round);
+	engine->packing_room = 0;
 	round->packer = (struct packer){
 		.cleaner = round->tidy->cleaner, .vol = &engine->vol, .tid = engine->log.head.tid};
 	rc = round_copy(round, &done);
@@ -198,23 +217,25 @@ static int execute(struct round *round, struct segfs_repack_result *result)
 	pack_end(&round->packer, !rc);
 	if (!rc)
 		rc = index_checkpoint(&engine->index);
-	engine->borrowed = 0;
+	engine->borrowed = engine->index.owed = 0;
+	engine->packing_room = pack_room(round->tidy->cleaner);
 	if (!rc)
 		*result = done;
 	return rc;
 }
 
 static int attempt(struct tidy *tidy, const victim_list *victims,
-                   const struct round_options *options, struct segfs_repack_result *result)
+                   const struct round_options *options, bool wary,
+                   struct segfs_repack_result *result)
 {
-	struct round round = {.tidy = tidy, .options = options};
-	uint64_t used = volume_usage(&tidy->engine->vol).segments;
+	struct round round = {.tidy = tidy, .options = options, .wary = wary};
 	int rc;
 
 	tidy->engine->index.repacking = true;
 	rc = gather(&round, victims);
-	/* Meanwhile writers may have taken the room that the first victims were to go to. */
-	if (!rc && volume_usage(&tidy->engine->vol).segments > used && !fits(&round, round.bytes))
+	/* Meanwhile others may have taken the room that the first victims were to go to. */
+	index_await(&tidy->engine->index);
+	if (!rc && round.victims.count && !fits(&round, round.bytes))
 		rc = -EAGAIN;
 	if (!rc && round.victims.count)
 		rc = execute(&round, result);
@@ -223,7 +244,7 @@ static int attempt(struct tidy *tidy, const victim_list *victims,
 		rc = (int)round.victims.count;
 	vec_free(&round.items);
 	vec_free(&round.victims);
-	map_free(&round.leaves);
+	map_free(&round.nodes);
 	window_free(&round.shadow.window);
 	return rc;
 }
@@ -241,8 +262,11 @@ int round_run(struct tidy *tidy, const victim_list *victims, const struct round_
 		rc = log_confirm(&engine->log, true);
 	if (rc)
 		return rc;
-	do
-		rc = attempt(tidy, victims, options, result);
-	while (rc == -EAGAIN);
-	return rc;
+	for (bool wary = false;; wary |= rc == -ENOSPC) {
+		rc = attempt(tidy, victims, options, wary, result);
+		/* Copies that did not fit have saved less by thinning than was hoped. */
+		if (rc != -EAGAIN &&
+		    (rc != -ENOSPC || wary || engine->index.round != engine->vol.hint.round))
+			return rc;
+	}
 }

@@ -19,9 +19,11 @@
 
 struct item {
 	struct record record, copy;
+	uint32_t cost;  /* about what the copy takes */
 	uint8_t stream; /* enum stream_name */
 	bool drop;      /* it is not copied, and leaves the index */
 	bool thin;      /* it has hidden bytes to lose */
+	bool copied;
 };
 
 struct round_options {
@@ -29,6 +31,7 @@ struct round_options {
 	uint64_t bytes;    /* it takes no more victims once it has this much to copy */
 	unsigned streams;  /* how many of them to use */
 	bool thrifty; /* what it takes and does not free again must not come from the reserves */
+	bool dense;   /* filling segments to their ends matters more than the order of records */
 	bool recompress;
 	enum segfs_codec codec;
 	const struct remedy *remedy; /* for healing the one victim; or NULL */
@@ -39,9 +42,12 @@ struct round {
 	const struct round_options *options;
 	VEC(struct item) items;
 	VEC(struct segment) victims;
-	uint64_t bytes;    /* at most what the copies take */
-	uint64_t emptied;  /* about what the victims take */
-	struct map leaves; /* a set: those of the index that will change */
+	uint64_t bytes;      /* at most what the copies take */
+	uint64_t emptied;    /* about what the victims take */
+	uint64_t largest;    /* of the copies */
+	struct map nodes;    /* a set: those of the index that will change */
+	uint64_t node_bytes; /* what they take as they are stored */
+	bool wary;           /* thinning is not counted on to save anything */
 	struct shadow shadow;
 	struct packer packer;
 };

@@ -149,6 +149,7 @@ int shadow_refresh(struct tidy *tidy)
 	if (cleaner->measured)
 		return 0;
 	map_free(&cleaner->slack);
+	cleaner->gone_measured = false;
 	rc = shadow_measure(tidy, &tidy->engine->gaps, &cleaner->slack, &total);
 	cleaner->measured = !rc;
 	return rc;

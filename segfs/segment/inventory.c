@@ -281,7 +281,7 @@ void volume_mark_stale(struct volume *vol, uint64_t serial)
 	pthread_mutex_unlock(&vol->mutex);
 }
 
-void volume_retire(struct volume *vol, uint64_t serial)
+void volume_retire_range(struct volume *vol, uint64_t from, uint64_t before)
 {
 	const struct map_cell *cell;
 
@@ -289,11 +289,17 @@ void volume_retire(struct volume *vol, uint64_t serial)
 	for (size_t i = 0; (cell = map_next(&vol->by_serial, &i));) {
 		struct segment *segment = cell->pointer;
 
-		if (segment->kind == SEGMENT_INDEX && segment->serial < serial) {
+		if (segment->kind == SEGMENT_INDEX && segment->serial >= from &&
+		    segment->serial < before) {
 			inventory_count(vol, segment, -1);
 			segment->retired = true;
 			inventory_count(vol, segment, 1);
 		}
 	}
 	pthread_mutex_unlock(&vol->mutex);
+}
+
+void volume_retire(struct volume *vol, uint64_t serial)
+{
+	volume_retire_range(vol, 0, serial);
 }

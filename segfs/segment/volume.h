@@ -136,6 +136,12 @@ void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_
 void volume_mark_stale(struct volume *vol, uint64_t serial);
 /* Retires the index segments that are older than `serial`. */
 void volume_retire(struct volume *vol, uint64_t serial);
+void volume_retire_range(struct volume *vol, uint64_t from, uint64_t before);
+
+static inline uint64_t volume_vacant(struct volume *vol)
+{
+	return excess(vol->identity.slots, volume_usage(vol).segments);
+}
 
 /* Whether the segment has been repacked, so that a record that was found in it must be looked up
  * again. */

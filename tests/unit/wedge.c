@@ -1,5 +1,30 @@
 /* However a volume was filled, it can be emptied, and then holds as much as before. */
+#include "segfs/fs/fs.h"
+#include "segfs/index/checkpoint.h"
+#include "segfs/repack/reclaim.h"
 #include "tests/unit/unit.h"
+
+/* If this is seeded, the work of the threads in the background is done at moments that it picks. */
+static struct rng meddler;
+
+static void meddle(struct segfs *fs)
+{
+	struct engine *engine = &fs->engine;
+	struct tidy tidy;
+	int rc = 0;
+
+	if (!meddler.state || !rng_one_in(&meddler, 256))
+		return;
+	pthread_mutex_lock(&engine->lock);
+	if (!rng_one_in(&meddler, 4)) {
+		rc = index_maintain(&engine->index);
+	} else if (reclaim_is_due(engine, true)) {
+		tidy_begin(&tidy, &fs->cleaner, NULL);
+		rc = tidy_end(&tidy, reclaim(&tidy, false));
+	}
+	pthread_mutex_unlock(&engine->lock);
+	CHECK(rc == 0 || rc == -ENOSPC);
+}
 
 /* Creates numbered files of `size` bytes until no more fit. Returns how many have a name. */
 static uint64_t fill_with_files(struct segfs *fs, size_t size)
@@ -15,6 +40,7 @@ static uint64_t fill_with_files(struct segfs *fs, size_t size)
 		rc = segfs_create(fs, ROOT, numbered(count), &(struct segfs_new){.mode = S_IFREG},
 		                  0, &st);
 		count += !rc;
+		meddle(fs);
 		if (!rc && size)
 			rc = segfs_write(fs, st.ino, bytes, size, 0, 0);
 	}
@@ -27,8 +53,10 @@ static uint64_t remove_files(struct segfs *fs, uint64_t from, uint64_t count)
 {
 	int rc = 0;
 
-	while (from < count && !(rc = segfs_unlink(fs, ROOT, numbered(from * 1000003 % count))))
+	while (from < count && !(rc = segfs_unlink(fs, ROOT, numbered(from * 1000003 % count)))) {
 		from++;
+		meddle(fs);
+	}
 	CHECK(rc == 0 || rc == -ENOSPC);
 	return from;
 }
@@ -67,9 +95,9 @@ static void be_strict(struct segfs *fs)
 	CHECK_OK(segfs_config_set(fs, &config));
 }
 
-FS_TEST_WITH(tiny_files_in_a_snapshot, .size = 16 * MIB, .background = true)
+static void check_empties_after_a_snapshot(struct fixture *f, size_t size)
 {
-	uint64_t count = fill_with_files(f->fs, 300);
+	uint64_t count = fill_with_files(f->fs, size);
 	uint64_t removed, tid;
 
 	CHECK_OK(segfs_snapshot_create(f->fs, "all", NOW, &tid));
@@ -80,6 +108,81 @@ FS_TEST_WITH(tiny_files_in_a_snapshot, .size = 16 * MIB, .background = true)
 	CHECK_OK(segfs_snapshot_delete(f->fs, "all"));
 	CHECK_EQ(remove_files(f->fs, removed, count), count);
 	check_is_as_good_as_new(f);
+}
+
+FS_TEST_WITH(tiny_files_in_a_snapshot, .size = 16 * MIB, .background = true)
+{
+	check_empties_after_a_snapshot(f, 300);
+}
+
+TEST(whenever_the_background_does_its_work)
+{
+	for (uint64_t seed = 1; seed <= 2; seed++) {
+		struct fixture *f = fixture_new((struct setup){.size = (15 + seed) * MIB});
+
+		meddler = (struct rng){seed};
+		check_empties_after_a_snapshot(f, 2000 * seed);
+		meddler = (struct rng){0};
+		fixture_free(f);
+	}
+}
+
+/* Each segment's records lie all over an index that is several segments large. */
+FS_TEST_WITH(a_small_cache_does_not_keep_rounds_from_running, .size = 24 * MIB)
+{
+	uint64_t count = fill_with_files(f->fs, 300);
+
+	f->options.cache_size = SEGFS_CACHE_MIN;
+	fixture_remount(f);
+	for (uint64_t i = 0; i < 3000; i++)
+		CHECK_OK(segfs_unlink(f->fs, ROOT, numbered(i * 1000003 % count)));
+}
+
+/* Spills the whole index over and over, as many writers with a small cache might. */
+static bool use_up_the_room(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	struct engine *engine = context;
+	struct index *index = &engine->index;
+	struct pins pins = {0};
+	int rc = 0;
+
+	(void)stage, (void)done, (void)total;
+	pthread_mutex_lock(&engine->lock);
+	while (index->frozen && !rc) {
+		struct key resume = {0};
+
+		PERSIST(rc, tree_evacuate(&index->trees[TREE_LIVE], &pins, UINT64_MAX, &resume));
+		cache_trim(&index->cache, &pins);
+		if (!rc)
+			rc = index_maintain(index);
+	}
+	pthread_mutex_unlock(&engine->lock);
+	CHECK(rc == 0 || rc == -ENOSPC);
+	return !rc;
+}
+
+FS_TEST_WITH(a_round_whose_room_has_gone_to_spills_still_ends, .size = 16 * MIB)
+{
+	const struct segfs_repack_options options = {
+		.all = true,
+		.round_bytes = 1,
+		.progress = {.report = use_up_the_room, .context = &f->fs->engine}};
+	const uint64_t files = 3000;
+	struct segfs_repack_result result;
+	int rc;
+
+	for (uint64_t i = 0; i < files; i++)
+		write_pattern(f->fs, make_file(f->fs, ROOT, numbered(i)), i + 1, 0, 300);
+	rc = segfs_repack(f->fs, &options, &result);
+	CHECK(rc == 0 || rc == -ECANCELED);
+	CHECK_LE(1, result.segments_emptied);
+	CHECK_OK(segfs_unlink(f->fs, ROOT, numbered(0)));
+	sync_tid(f->fs);
+	fixture_crash(f);
+	for (uint64_t i = 1; i < files; i++)
+		check_pattern(f->fs, NOW, ino_of(f->fs, NOW, ROOT, numbered(i)), i + 1, 0, 300);
+	CHECK_OK(segfs_checkpoint(f->fs));
+	check_is_clean(f->store, f->options);
 }
 
 FS_TEST_WITH(tiny_files_on_a_strict_volume, .size = 16 * MIB)
