@@ -131,13 +131,25 @@ ENGINE_SOURCES += \
 	segfs/fs/xattr.c
 
 ENGINE_SOURCES += \
+	segfs/heal/answer.c \
+	segfs/heal/cure.c segfs/heal/cure.h \
+	segfs/heal/donor.c segfs/heal/donor.h \
+	segfs/heal/examine.c \
+	segfs/heal/heal.c segfs/heal/healing.h \
+	segfs/heal/showing.c segfs/heal/showing.h \
+	segfs/heal/treat.c \
+	segfs/heal/wire.h
+
+ENGINE_SOURCES += \
 	segfs/check/census.c \
 	segfs/check/check.c \
 	segfs/check/checker.c segfs/check/checker.h \
 	segfs/check/doubts.c \
-	segfs/check/heal.c \
+	segfs/check/idle.c \
 	segfs/check/mend.c \
 	segfs/check/rebuild.c \
+	segfs/check/recall.c \
+	segfs/check/refill.c \
 	segfs/check/rule_contents.c \
 	segfs/check/rule_inode.c \
 	segfs/check/rule_links.c \

@@ -10,6 +10,7 @@ tests_libsupport_la_SOURCES = \
 	tests/support/findings.c tests/support/findings.h \
 	tests/support/fixture.c tests/support/fixture.h \
 	tests/support/memdev.c tests/support/memdev.h \
+	tests/support/peer.c tests/support/peer.h \
 	tests/support/rack.c tests/support/rack.h \
 	tests/support/rng.c tests/support/rng.h \
 	tests/support/world.c tests/support/world.h

@@ -1,5 +1,6 @@
 /* Reads the whole index, and sums up what it says of each segment. */
 #include "segfs/check/checker.h"
+#include "segfs/heal/cure.h"
 #include "segfs/segment/checksum.h"
 
 struct counting {
@@ -34,10 +35,10 @@ static bool has_right_data(const struct entry *entry)
 {
 	const struct record *record = &entry->record;
 
-	if (record->type == RECORD_EXTENT || (!entry->data_length && (record->flags & RECORD_LOST)))
+	if (record->type == RECORD_EXTENT || !entry->data_length)
 		return !entry->data_length;
 	return entry->data_length == min64(record->data_length, INLINE_MAX) &&
-	       (!entry->data_length || record->data_length > INLINE_MAX ||
+	       (record->data_length > INLINE_MAX ||
 	        checksum_matches(payload_sum(entry->data, entry->data_length), record->data_sum));
 }
 
@@ -64,6 +65,9 @@ static int count_entry(struct counting *counting, int tree, const struct entry *
 		             record_last_seen(record), "the index lacks part of a record");
 		return 0;
 	}
+	if (!pruned && entry_lacks_data(entry) && !(record->flags & RECORD_LOST))
+		checker_tell_bad_data(counting->checker, record->object, record_last_seen(record),
+		                      "metadata");
 	cell = map_add(&counting->census->tallies, record->serial);
 	if (cell && !cell->pointer)
 		cell->pointer = calloc(1, sizeof(struct tally));

@@ -40,6 +40,7 @@ static int inspect(struct job *job, bool mending)
 	struct segfs_error why;
 	int rc = fs_start(&job->fs, job->dev, &job->identity, &options, &why);
 
+	checker->bad_data = 0;
 	result->remaining = result->segments = result->records = result->bytes = result->inodes = 0;
 	if (rc == -EUCLEAN || rc == -EIO) {
 		checker_tell(checker, SEGFS_FINDING_FAULT, 0, SEGFS_NOW, "cannot be mounted: %.*s",
@@ -66,6 +67,9 @@ static int repair(struct job *job)
 		return rc;
 	checker->mending = true;
 	rc = salvage(checker, &job->fs, job->dev, &job->identity);
+	if (rc && checker->donor && checker->donor->why.message[0])
+		return error_set(job->err, rc, "%s; it may not mount until it is healed again",
+		                 checker->donor->why.message);
 	if (rc == -EUCLEAN)
 		return error_set(job->err, rc, "no record of it is left; restore it from a copy");
 	if (rc)
@@ -75,9 +79,27 @@ static int repair(struct job *job)
 	return inspect(job, true);
 }
 
-int segfs_check(struct segfs_device *dev, const struct segfs_check_options *options,
-                struct segfs_check_result *result, struct segfs_error *err)
+/* The replica is greeted before anything is written. */
+static int repair_with(struct job *job, const struct segfs_replica *replica)
 {
+	struct donor donor;
+	int rc = donor_open(&donor, replica, job->identity.uuid);
+
+	job->checker.donor = &donor;
+	if (rc && donor.why.message[0])
+		error_format(job->err, "%s", donor.why.message);
+	else
+		rc = rc ? error_sys(job->err, rc, "cannot heal") : repair(job);
+	job->checker.donor = NULL;
+	donor_close(&donor);
+	return rc;
+}
+
+int check_device(struct segfs_device *dev, const struct segfs_check_options *options,
+                 const struct segfs_replica *replica, struct verdict *verdict,
+                 struct segfs_error *err)
+{
+	struct segfs_check_result *result = &verdict->result;
 	struct job job = {
 		.checker = {.options = options, .result = result}, .dev = dev, .err = err};
 	bool repairing = options->repair || options->rebuild_index;
@@ -88,8 +110,21 @@ int segfs_check(struct segfs_device *dev, const struct segfs_check_options *opti
 	if (rc)
 		return rc;
 	rc = assemble(dev, ASSEMBLE_EXHAUSTIVE, &job.identity, err);
-	if (!rc)
-		rc = repairing ? repair(&job) : inspect(&job, false);
+	if (!rc && repairing)
+		rc = replica ? repair_with(&job, replica) : repair(&job);
+	else if (!rc)
+		rc = inspect(&job, false);
+	verdict->bad_data = job.checker.bad_data;
 	locks_release(dev);
+	return rc;
+}
+
+int segfs_check(struct segfs_device *dev, const struct segfs_check_options *options,
+                struct segfs_check_result *result, struct segfs_error *err)
+{
+	struct verdict verdict;
+	int rc = check_device(dev, options, NULL, &verdict, err);
+
+	*result = verdict.result;
 	return rc;
 }

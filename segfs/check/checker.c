@@ -113,6 +113,14 @@ void checker_tell(struct checker *checker, enum segfs_finding_kind kind, uint64_
 	free(path);
 }
 
+void checker_tell_bad_data(struct checker *checker, uint64_t ino, uint64_t at, const char *what)
+{
+	uint64_t before = checker->result->remaining;
+
+	checker_tell(checker, SEGFS_FINDING_FAULT, ino, at, "damaged %s", what);
+	checker->bad_data += checker->result->remaining - before;
+}
+
 int checker_progress(struct checker *checker, const char *stage, uint64_t done, uint64_t total)
 {
 	const struct segfs_check_options *options = checker->options;

@@ -6,6 +6,7 @@
 #define SEGFS_CHECK_CHECKER_H
 
 #include "segfs/fs/fs.h"
+#include "segfs/heal/donor.h"
 #include "segfs/index/scan.h"
 
 /* The objects that a damaged node of one tree may have records of. */
@@ -27,7 +28,9 @@ struct checker {
 	struct engine *engine;
 	struct op op;
 	bool mending;
-	bool records_lost; /* the repair has found no copy of some record or deletion */
+	bool records_lost;   /* the repair has found no copy of some record or deletion */
+	struct donor *donor; /* a replica to ask before giving anything up; or NULL */
+	uint64_t bad_data;   /* of the faults, those that only a replica can put right */
 
 	struct segfs_finding last; /* whose message is the format that made it */
 };
@@ -46,8 +49,23 @@ void checker_tell(struct checker *checker, enum segfs_finding_kind kind, uint64_
 	checker_tell(checker, (checker)->mending ? SEGFS_FINDING_MENDED : SEGFS_FINDING_FAULT,     \
 	             ino, SEGFS_NOW, __VA_ARGS__)
 
+/* Tells of a record whose data is damaged. */
+void checker_tell_bad_data(struct checker *checker, uint64_t ino, uint64_t at, const char *what);
+
 /* 0, or -ECANCELED. */
 int checker_progress(struct checker *checker, const char *stage, uint64_t done, uint64_t total);
+
+/* ---- check.c ---- */
+
+struct verdict {
+	struct segfs_check_result result;
+	uint64_t bad_data; /* as in the checker */
+};
+
+/* segfs_check(). A repair asks the replica, if there is one, and leaves damaged extents as such. */
+int check_device(struct segfs_device *dev, const struct segfs_check_options *options,
+                 const struct segfs_replica *replica, struct verdict *verdict,
+                 struct segfs_error *err);
 
 /* ---- The passes ---- */
 

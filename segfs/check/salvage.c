@@ -188,6 +188,8 @@ static int make_whole(struct salvage *salvage)
 	struct engine *engine = salvage->engine;
 	int rc = restore_settings(salvage);
 
+	if (!rc && checker->donor)
+		rc = refill_from_replica(salvage);
 	if (!rc)
 		rc = rollback_finish(&checker->op, true);
 	for (size_t i = 0; i < salvage->doubts.count; i++)
@@ -217,7 +219,7 @@ int salvage(struct checker *checker, struct segfs *fs, struct segfs_device *dev,
 	checker_begin(checker, fs);
 	rc = find_log(&salvage, &options);
 	if (!rc && salvage.old)
-		rc = heal_from_old_index(&salvage);
+		rc = recall_from_old_index(&salvage);
 	close_old(&salvage);
 	if (!rc)
 		rc = disown_index(&salvage);

@@ -3,7 +3,7 @@
  * its commit and in the old index. The steps, in an order that can be cut short and
  * run again:
  *
- * 1. heal: the old index mends the tables and the small payloads.
+ * 1. recall: the old index mends the tables and the small payloads.
  * 2. The old index is disowned and freed. From here on the volume does not mount.
  * 3. rebuild: all records and deletions go into a new index. Where none of the
  *    copies is left, it notes a doubt.
@@ -65,8 +65,10 @@ static inline bool lies_before(const struct position *at, uint64_t serial, uint3
 /* Reports how far a pass over the log has got. */
 int salvage_progress(struct salvage *salvage, const char *stage, const struct walk *walk);
 
-int heal_from_old_index(struct salvage *salvage);
+int recall_from_old_index(struct salvage *salvage);
 int rebuild_index(struct salvage *salvage);
+/* Gives the index the inodes, names and other small data that only the replica still has. */
+int refill_from_replica(struct salvage *salvage);
 
 /* Adds a doubt, joining it to others so that they stay few. */
 int doubts_add(struct salvage *salvage, struct doubt doubt);

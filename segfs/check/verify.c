@@ -3,9 +3,8 @@
 
 #include "segfs/check/checker.h"
 #include "segfs/device/locks.h"
+#include "segfs/heal/healing.h"
 #include "segfs/log/walk.h"
-
-#define DESCRIPTIONS 3
 
 struct verifying {
 	struct checker *checker;
@@ -44,7 +43,7 @@ static int verify_header(struct verifying *verifying)
 	enum segfs_finding_kind kind = SEGFS_FINDING_FAULT;
 	int intact = volume_inspect(verifying->vol, segment);
 
-	if (intact == DESCRIPTIONS || intact == -ENOMEM)
+	if (intact == SEGMENT_DESCRIPTIONS || intact == -ENOMEM)
 		return intact < 0 ? intact : 0;
 	if (intact < 0) {
 		fault(verifying, "it cannot be found");
@@ -52,12 +51,12 @@ static int verify_header(struct verifying *verifying)
 	}
 	if (checker->mending)
 		kind = SEGFS_FINDING_MENDED;
-	else if (intact + (segment->moving ? 1 : 0) >= DESCRIPTIONS - 1 ||
+	else if (intact + (segment->moving ? 1 : 0) >= SEGMENT_DESCRIPTIONS - 1 ||
 	         (kind_has_records(segment->kind) && segment->records == 1))
 		kind = SEGFS_FINDING_NOTE;
 	checker_tell(checker, kind, 0, SEGFS_NOW,
 	             "segment %" PRIu64 ": %d of the %d copies of its header are damaged",
-	             segment->serial, DESCRIPTIONS - intact, DESCRIPTIONS);
+	             segment->serial, SEGMENT_DESCRIPTIONS - intact, SEGMENT_DESCRIPTIONS);
 	return checker->mending ? volume_restore(verifying->vol, segment->serial) : 0;
 }
 
@@ -94,16 +93,16 @@ static int verify_data(struct verifying *verifying, struct record stored, enum s
 	if (!rc || rc == -ENOMEM)
 		return rc;
 	rc = 0;
-	if (checker->mending && stored.type == RECORD_EXTENT && source == FOUND_IN_TABLE &&
-	    !(stored.flags & RECORD_LOST)) {
+	if (checker->mending && !checker->donor && stored.type == RECORD_EXTENT &&
+	    source == FOUND_IN_TABLE && !(stored.flags & RECORD_LOST)) {
 		stored.flags |= RECORD_LOST;
 		rc = table_put(verifying->vol, &stored);
 		checker_tell(checker, SEGFS_FINDING_MENDED, ino, at,
 		             "damaged contents marked as lost");
 	}
 	if (!(stored.flags & RECORD_LOST))
-		checker_tell(checker, SEGFS_FINDING_FAULT, ino, at, "damaged %s",
-		             stored.type == RECORD_EXTENT ? "contents" : "metadata");
+		checker_tell_bad_data(checker, ino, at,
+		                      stored.type == RECORD_EXTENT ? "contents" : "metadata");
 	else if (ino)
 		checker_tell(checker, SEGFS_FINDING_LOST, ino, at, "some of its %s lost",
 		             stored.type == RECORD_EXTENT ? "contents are" : "metadata is");

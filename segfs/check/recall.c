@@ -3,11 +3,11 @@
 
 #include "segfs/check/salvage.h"
 
-struct healing {
+struct recalling {
 	struct salvage *salvage;
 	struct volume *vol;
 	struct map wanted; /* by place_of(), to what is wrong */
-	uint64_t healed;
+	uint64_t restored;
 };
 
 enum {
@@ -23,8 +23,8 @@ static uint64_t place_of(const struct segment *segment, uint32_t index)
 
 static int list_damage(void *context, struct walk *walk)
 {
-	struct healing *healing = context;
-	int rc = salvage_progress(healing->salvage, "looking for damage", walk);
+	struct recalling *recalling = context;
+	int rc = salvage_progress(recalling->salvage, "looking for damage", walk);
 
 	for (uint32_t i = walk->first; !rc && i < walk->end; i++) {
 		struct map_cell *cell;
@@ -33,11 +33,11 @@ static int list_damage(void *context, struct walk *walk)
 
 		if (walk_record(walk, i, &record) == FOUND_IN_TABLE) {
 			if (!record_is_indexed(&record) || record.type == RECORD_EXTENT ||
-			    !payload_verify(healing->vol, &record))
+			    !payload_verify(recalling->vol, &record))
 				continue;
 			want = WANT_DATA;
 		}
-		cell = map_add(&healing->wanted, place_of(&walk->segment, i));
+		cell = map_add(&recalling->wanted, place_of(&walk->segment, i));
 		if (cell)
 			cell->number = want;
 		rc = cell ? 0 : -ENOMEM;
@@ -45,23 +45,23 @@ static int list_damage(void *context, struct walk *walk)
 	return rc;
 }
 
-static int heal(struct healing *healing, const struct entry *entry)
+static int recall(struct recalling *recalling, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
-	struct salvage *salvage = healing->salvage;
+	struct salvage *salvage = recalling->salvage;
 	struct map_cell *cell;
 	struct segment segment;
 	int rc = 0;
 
-	if (!volume_get(healing->vol, record->serial, &segment) || !record_is_indexed(record))
+	if (!volume_get(recalling->vol, record->serial, &segment) || !record_is_indexed(record))
 		return 0;
-	cell = map_find(&healing->wanted, place_of(&segment, record->index));
+	cell = map_find(&recalling->wanted, place_of(&segment, record->index));
 	if (!cell)
 		return 0;
 	cell->number |= WANT_MET;
 	if (cell->number & WANT_RECORD) {
-		rc = table_put(healing->vol, record);
-		healing->healed++;
+		rc = table_put(recalling->vol, record);
+		recalling->restored++;
 		/* An older checkpoint does not know of the stamps that a newer one wrote. */
 		if (!rc && !record->deleted && !record_is_master(record) &&
 		    lies_before(&salvage->settled, salvage->indexed.serial,
@@ -73,16 +73,16 @@ static int heal(struct healing *healing, const struct entry *entry)
 	    payload_sum(entry->data, entry->data_length) != record->data_sum ||
 	    record->data_offset < DATA_START ||
 	    (uint64_t)record->data_offset + record->data_length > segment.append ||
-	    !payload_verify(healing->vol, record))
+	    !payload_verify(recalling->vol, record))
 		return rc;
-	healing->healed += !(cell->number & WANT_RECORD);
-	return volume_write(healing->vol, record->serial, entry->data, entry->data_length,
+	recalling->restored += !(cell->number & WANT_RECORD);
+	return volume_write(recalling->vol, record->serial, entry->data, entry->data_length,
 	                    record->data_offset);
 }
 
-static int read_tree(struct healing *healing, int tree)
+static int read_tree(struct recalling *recalling, int tree)
 {
-	struct salvage *salvage = healing->salvage;
+	struct salvage *salvage = recalling->salvage;
 	struct entry entry;
 	struct scan scan;
 	int rc;
@@ -92,7 +92,7 @@ static int read_tree(struct healing *healing, int tree)
 		if (rc == -EIO)
 			rc = blind_add(&salvage->blind, tree, &scan);
 		else if (rc > 0)
-			rc = heal(healing, &entry);
+			rc = recall(recalling, &entry);
 		if (!rc)
 			rc = checker_progress(salvage->checker, "reading the old index", done, 0);
 		if (rc)
@@ -107,16 +107,16 @@ static int read_tree(struct healing *healing, int tree)
  */
 static int stamp_pruned(void *context, struct walk *walk)
 {
-	struct healing *healing = context;
+	struct recalling *recalling = context;
 	struct segment covered;
 	int rc = 0;
 
-	if (!volume_get(&healing->salvage->old->vol, walk->segment.serial, &covered) ||
+	if (!volume_get(&recalling->salvage->old->vol, walk->segment.serial, &covered) ||
 	    covered.retired)
 		return 0;
 	for (uint32_t i = walk->first; !rc && i < min64(walk->end, covered.records); i++) {
 		const struct map_cell *cell =
-			map_find(&healing->wanted, place_of(&walk->segment, i));
+			map_find(&recalling->wanted, place_of(&walk->segment, i));
 		struct record record;
 
 		if (!cell || (cell->number & WANT_MET) ||
@@ -124,26 +124,26 @@ static int stamp_pruned(void *context, struct walk *walk)
 		    !record_is_indexed(&record) || record_is_master(&record))
 			continue;
 		record.deleted = record.create + 1;
-		rc = table_put(healing->vol, &record);
-		healing->healed++;
+		rc = table_put(recalling->vol, &record);
+		recalling->restored++;
 	}
 	return rc;
 }
 
-int heal_from_old_index(struct salvage *salvage)
+int recall_from_old_index(struct salvage *salvage)
 {
-	struct healing healing = {.salvage = salvage, .vol = &salvage->engine->vol};
-	int rc = trace_batches(&salvage->trace, healing.vol, list_damage, &healing);
+	struct recalling recalling = {.salvage = salvage, .vol = &salvage->engine->vol};
+	int rc = trace_batches(&salvage->trace, recalling.vol, list_damage, &recalling);
 
 	pthread_mutex_lock(&salvage->old->lock);
-	for (int t = TREE_LIVE; !rc && healing.wanted.count && t <= TREE_HISTORY; t++)
-		rc = read_tree(&healing, t);
+	for (int t = TREE_LIVE; !rc && recalling.wanted.count && t <= TREE_HISTORY; t++)
+		rc = read_tree(&recalling, t);
 	pthread_mutex_unlock(&salvage->old->lock);
-	if (!rc && healing.wanted.count && !salvage->blind.count)
-		rc = trace_batches(&salvage->trace, healing.vol, stamp_pruned, &healing);
-	map_free(&healing.wanted);
-	if (!rc && healing.healed)
+	if (!rc && recalling.wanted.count && !salvage->blind.count)
+		rc = trace_batches(&salvage->trace, recalling.vol, stamp_pruned, &recalling);
+	map_free(&recalling.wanted);
+	if (!rc && recalling.restored)
 		checker_found(salvage->checker, 0, "records restored from the index: %" PRIu64,
-		              healing.healed);
-	return rc ? rc : volume_flush(healing.vol);
+		              recalling.restored);
+	return rc ? rc : volume_flush(recalling.vol);
 }
