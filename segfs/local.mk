@@ -1,5 +1,5 @@
 # The engine's layers, lowest first. Each calls only those before it.
-ENGINE_SOURCES = segfs/segfs.h segfs/mirror.h segfs/heal.h
+ENGINE_SOURCES = segfs/segfs.h segfs/heal.h segfs/mirror.h
 
 ENGINE_SOURCES += \
 	segfs/base/env.c segfs/base/env.h \
@@ -22,6 +22,7 @@ ENGINE_SOURCES += \
 	segfs/segment/fetch.c segfs/segment/fetch.h \
 	segfs/segment/format.h \
 	segfs/segment/header.c segfs/segment/header.h \
+	segfs/segment/homes.c \
 	segfs/segment/inventory.c segfs/segment/inventory.h \
 	segfs/segment/members.c \
 	segfs/segment/payload.c segfs/segment/payload.h \
@@ -71,6 +72,7 @@ ENGINE_SOURCES += \
 	segfs/object/gather.c segfs/object/gather.h \
 	segfs/object/inode.c segfs/object/inode.h \
 	segfs/object/keys.h \
+	segfs/object/lineage.c segfs/object/lineage.h \
 	segfs/object/loss.c segfs/object/loss.h \
 	segfs/object/master.c segfs/object/master.h \
 	segfs/object/merge.c segfs/object/merge.h \
@@ -78,6 +80,7 @@ ENGINE_SOURCES += \
 	segfs/object/noindex.c segfs/object/noindex.h \
 	segfs/object/op.c segfs/object/op.h \
 	segfs/object/path.c segfs/object/path.h \
+	segfs/object/replica.c segfs/object/replica.h \
 	segfs/object/revert.c segfs/object/revert.h \
 	segfs/object/rollback.c segfs/object/rollback.h \
 	segfs/object/settings.c segfs/object/settings.h \
@@ -90,6 +93,7 @@ ENGINE_SOURCES += \
 	segfs/repack/cleaner.c segfs/repack/cleaner.h \
 	segfs/repack/collect.c \
 	segfs/repack/copy.c \
+	segfs/repack/evict.c segfs/repack/evict.h \
 	segfs/repack/gone.c segfs/repack/gone.h \
 	segfs/repack/history.c segfs/repack/history.h \
 	segfs/repack/pack.c segfs/repack/pack.h \
@@ -131,11 +135,28 @@ ENGINE_SOURCES += \
 	segfs/fs/xattr.c
 
 ENGINE_SOURCES += \
+	segfs/mirror/admit.c \
+	segfs/mirror/adopt.c \
+	segfs/mirror/christen.c \
+	segfs/mirror/frame.c segfs/mirror/frame.h \
+	segfs/mirror/harvest.c \
+	segfs/mirror/intake.c \
+	segfs/mirror/lists.c \
+	segfs/mirror/notes.c \
+	segfs/mirror/receiver.c segfs/mirror/receiver.h \
+	segfs/mirror/rejoin.c \
+	segfs/mirror/rewind.c segfs/mirror/rewind.h \
+	segfs/mirror/roles.c \
+	segfs/mirror/sender.c segfs/mirror/sender.h \
+	segfs/mirror/slice.c
+
+ENGINE_SOURCES += \
 	segfs/heal/answer.c \
 	segfs/heal/cure.c segfs/heal/cure.h \
 	segfs/heal/donor.c segfs/heal/donor.h \
 	segfs/heal/examine.c \
-	segfs/heal/heal.c segfs/heal/healing.h \
+	segfs/heal/heal.c \
+	segfs/heal/healing.h \
 	segfs/heal/showing.c segfs/heal/showing.h \
 	segfs/heal/treat.c \
 	segfs/heal/wire.h

@@ -208,7 +208,7 @@ int segfs_settle(struct segfs *fs);
 int segfs_checkpoint(struct segfs *fs);
 
 struct segfs_info {
-	uint8_t uuid[16];
+	uint8_t uuid[16]; /* a slave has its master's */
 	char label[SEGFS_LABEL_MAX + 1];
 	uint32_t format_version;
 	uint32_t codec;          /* enum segfs_codec */

@@ -33,6 +33,10 @@ tests_segfs_model_LDADD = $(SIM_LIBS)
 tests_segfs_crash_SOURCES = tests/sim/crash_main.c
 tests_segfs_crash_LDADD = $(SIM_LIBS)
 
+check_PROGRAMS += tests/segfs-mirror
+tests_segfs_mirror_SOURCES = tests/sim/mirror_main.c tests/sim/link.c tests/sim/cluster.h
+tests_segfs_mirror_LDADD = $(SIM_LIBS)
+
 check_PROGRAMS += tests/segfs-damage
 tests_segfs_damage_SOURCES = tests/sim/damage_main.c tests/sim/audit.c tests/sim/audit.h
 tests_segfs_damage_LDADD = $(SIM_LIBS)

@@ -21,7 +21,7 @@ static int run_passes(struct checker *checker)
 	/* The rules mend only an index that has just been rebuilt. */
 	checker->mending = false;
 	if (!rc && !checker->options->checksums_only && !census.blind.count &&
-	    !checker->engine->pending)
+	    !engine_is_midway(checker->engine) && !checker->engine->replica.incomplete)
 		rc = rules_apply(checker);
 	census_free(&census);
 	if (rc != -EIO || checker->engine->vol.failed)

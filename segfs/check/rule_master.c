@@ -8,8 +8,14 @@ static int survey_records(struct checker *checker, uint64_t object, const struct
 {
 	struct segment segment = {0};
 	bool lacking = false;
-	int rc = 0;
+	struct entry original;
+	uint64_t housed;
+	int rc;
 
+	/* On a slave, the log segment that has the original master carries the home id. */
+	PERSIST(rc, op_get(&checker->op, object, KEY_MASTER, &original));
+	housed = rc ? 0 : original.record.serial;
+	rc = rc == -ENOENT ? 0 : rc;
 	for (int t = TREE_LIVE; !rc && t <= TREE_HISTORY; t++) {
 		struct entry entry;
 		struct scan scan;
@@ -21,7 +27,7 @@ static int survey_records(struct checker *checker, uint64_t object, const struct
 			    entry.record.serial == segment.serial ||
 			    !volume_get(&checker->engine->vol, entry.record.serial, &segment))
 				continue;
-			if (segment.kind == SEGMENT_PACKED)
+			if (segment.kind == SEGMENT_PACKED || segment.serial == housed)
 				segment.id = object_home(object);
 			lacking |= !coverage_has(listed, segment.id);
 			coverage_add(needed, segment.id);

@@ -2,15 +2,6 @@
 #include "segfs/check/rules.h"
 #include "segfs/object/window.h"
 
-static bool is_in_its_bucket(const struct engine *engine, const struct entry *entry)
-{
-	struct name name;
-
-	return !named_name(entry, &name) &&
-	       entry->record.key - named_bucket(engine, entry->record.type, name) <
-	               NAMED_BUCKET_KEYS;
-}
-
 static bool fits(const struct engine *engine, uint32_t mode, const struct entry *entry)
 {
 	const struct record *record = &entry->record;
@@ -21,9 +12,9 @@ static bool fits(const struct engine *engine, uint32_t mode, const struct entry 
 		return S_ISREG(mode) && record->key <= KEY_CONTENT_LAST && record->span &&
 		       record->span <= window_of(record->key) + WINDOW_SIZE - record->key;
 	case RECORD_ENTRY:
-		return S_ISDIR(mode) && is_in_its_bucket(engine, entry);
+		return S_ISDIR(mode) && named_is_in_its_bucket(engine, entry);
 	case RECORD_XATTR:
-		return is_in_its_bucket(engine, entry);
+		return named_is_in_its_bucket(engine, entry);
 	case RECORD_SYMLINK:
 		return S_ISLNK(mode) && record->key == KEY_SYMLINK;
 	case RECORD_SAVE:

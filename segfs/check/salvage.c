@@ -198,7 +198,7 @@ static int make_whole(struct salvage *salvage)
 		rc = doubts_attribute(salvage);
 	if (!rc)
 		rc = forget_pruned(checker);
-	if (!rc)
+	if (!rc && !engine_is_midway(engine) && !engine->replica.incomplete)
 		rc = rules_apply(checker);
 	if (!rc)
 		rc = log_confirm(&engine->log, true);

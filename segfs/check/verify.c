@@ -163,9 +163,12 @@ static void compare_with_index(struct verifying *verifying)
 		cell ? *(const struct tally *)cell->pointer : (struct tally){0};
 	const struct tally *found = &verifying->tally;
 
-	/* A writer's erasures are backdated, so they cannot be told from older stamps. */
+	/* A writer's erasures, and all deletions on a slave, are backdated, so they cannot be told
+	 * from older stamps. */
 	if (verifying->damaged || verifying->census->blind.count ||
-	    (verifying->checker->engine->has_transients && writer_may_have_run(verifying)))
+	    ((verifying->checker->engine->has_transients ||
+	      verifying->checker->engine->replica.slave) &&
+	     writer_may_have_run(verifying)))
 		return;
 	if (found->records != indexed.records ||
 	    (found->forwards != indexed.forwards && !writer_may_have_run(verifying)))

@@ -27,6 +27,18 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 /* Undoes that, writing nothing. */
 void fs_stop(struct segfs *fs);
 
+/* ---- mkfs.c ---- */
+
+/* What a slave has from its master from the start. */
+struct origin {
+	uint8_t family[16];
+	uint64_t hash_seed, first_tid;
+};
+
+/* segfs_mkfs(); or with an origin, for a slave. */
+int fs_make(struct segfs_device *dev, const struct segfs_mkfs_options *options,
+            const struct origin *origin, struct segfs_error *err);
+
 /* ---- space.c. Call these with the lock. ---- */
 
 /* Makes changes that find no room get some back. */

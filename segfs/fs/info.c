@@ -17,11 +17,15 @@ void segfs_info(struct segfs *fs, struct segfs_info *info)
 		.tid = engine_tid(engine),
 		.devices_missing = identity->missing,
 		.end_missing = volume_is_away(&engine->vol, engine->log.head.serial),
+		.durable_tid = engine_durable_tid(engine),
+		.slave = engine->replica.slave,
+		.receiving = engine->replica.high > engine->replica.shown,
+		.incomplete = engine->replica.incomplete,
 		.pending_tid = engine->pending,
 		.inodes = engine->index.totals.inodes,
 		.cache_bytes = engine->index.cache.bytes,
 	};
-	memcpy(info->uuid, identity->uuid, sizeof(info->uuid));
+	memcpy(info->uuid, identity->family, sizeof(info->uuid));
 	memcpy(info->label, identity->label, sizeof(info->label));
 	space_report(engine, info);
 	pthread_mutex_unlock(&engine->lock);

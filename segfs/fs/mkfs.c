@@ -5,6 +5,7 @@
 #include "segfs/fs/fs.h"
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/master.h"
+#include "segfs/object/replica.h"
 #include "segfs/object/settings.h"
 #include "segfs/segment/probe.h"
 
@@ -93,6 +94,7 @@ static int make_identity(struct segfs_device *list, const struct segfs_mkfs_opti
 	if (options->label)
 		memcpy(identity->label, options->label, strlen(options->label));
 	rc = env_uuid(&options->env, identity->uuid);
+	memcpy(identity->family, identity->uuid, sizeof(identity->family));
 	if (!rc)
 		rc = env_random(&options->env, &identity->hash_seed, sizeof(identity->hash_seed));
 	for (unsigned i = 0; !rc && (dev = segfs_devices_get(list, i)); i++) {
@@ -142,7 +144,24 @@ static int first_transaction(struct op *op, const struct segfs_mkfs_options *opt
 	return rc ? rc : change_commit(op, PURPOSE_GROW);
 }
 
-static int format(struct engine *engine, const struct segfs_mkfs_options *options)
+/* The hash seed's create TID is the first TID, and the root comes with the first delta. */
+static int first_of_slave(struct op *op, const struct origin *origin)
+{
+	struct engine *engine = op->engine;
+	int rc;
+
+	engine->replica.slave = true;
+	rc = change_begin(op);
+	engine->txn.tid = origin->first_tid;
+	if (!rc)
+		rc = replica_put(op, &engine->replica);
+	if (!rc)
+		rc = settings_create(op);
+	return rc ? rc : change_commit(op, PURPOSE_GROW);
+}
+
+static int format(struct engine *engine, const struct segfs_mkfs_options *options,
+                  const struct origin *origin)
 {
 	struct position start = {.next_object = FIRST_USER_COUNTER};
 	struct segment first;
@@ -162,7 +181,7 @@ static int format(struct engine *engine, const struct segfs_mkfs_options *option
 		return rc;
 	rc = op_enter(&op, engine, SEGFS_NOW);
 	while (rc == RETRY)
-		rc = first_transaction(&op, options);
+		rc = origin ? first_of_slave(&op, origin) : first_transaction(&op, options);
 	if (!rc)
 		rc = log_confirm(&engine->log, true);
 	if (!rc)
@@ -170,8 +189,8 @@ static int format(struct engine *engine, const struct segfs_mkfs_options *option
 	return op_leave(&op, rc);
 }
 
-int segfs_mkfs(struct segfs_device *dev, const struct segfs_mkfs_options *options,
-               struct segfs_error *err)
+int fs_make(struct segfs_device *dev, const struct segfs_mkfs_options *options,
+            const struct origin *origin, struct segfs_error *err)
 {
 	const struct segfs_options plain = {.env = options->env};
 	struct identity identity;
@@ -186,13 +205,23 @@ int segfs_mkfs(struct segfs_device *dev, const struct segfs_mkfs_options *option
 	rc = make_identity(dev, &chosen, &identity);
 	if (rc)
 		return error_sys(err, rc, "cannot get random bytes");
+	if (origin) {
+		memcpy(identity.family, origin->family, sizeof(identity.family));
+		identity.hash_seed = origin->hash_seed;
+	}
 	rc = prepare_devices(dev, &identity);
 	if (rc)
 		return error_sys(err, rc, "cannot erase the old filesystem");
 	engine_init(&engine, dev, &identity, &plain);
-	rc = format(&engine, options);
+	rc = format(&engine, options, origin);
 	if (engine.vol.failed)
 		rc = -engine.vol.failed;
 	engine_destroy(&engine);
 	return rc ? error_sys(err, rc, "cannot write the filesystem") : 0;
+}
+
+int segfs_mkfs(struct segfs_device *dev, const struct segfs_mkfs_options *options,
+               struct segfs_error *err)
+{
+	return fs_make(dev, options, NULL, err);
 }

@@ -91,6 +91,7 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 		space_start(fs);
 		rc = start_without_index(engine, err);
 	} else if (!(rc = load_checkpoint(engine, dev, identity, options, &loaded, err))) {
+		engine->following = options->following;
 		rc = recover(engine, &loaded);
 		space_start(fs);
 		if (!rc && options->background && !options->read_only)

@@ -89,6 +89,8 @@ int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
 	pthread_mutex_lock(&fs->engine.lock);
 	tidy_begin(&tidy, &fs->cleaner, progress);
 	PERSIST(rc, setting_get(&tidy.op, LOCAL_PURGING, &resumed));
+	if (!rc && count && fs->engine.replica.slave)
+		rc = -EROFS;
 	result->resumed = resumed;
 	if (!rc && count)
 		PERSIST(rc, note_purging(&tidy.op, true));

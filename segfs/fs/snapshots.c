@@ -15,11 +15,13 @@ static int create(struct op *op, const char *name, uint64_t at, uint64_t *tid)
 
 	if (!rc)
 		rc = engine_has_tid(op->engine, at) ? find(op, name, &named) : -ERANGE;
+	if (!rc && !engine_tid(op->engine))
+		rc = -ERANGE;
 	if (rc || named.found)
 		return rc ? rc : -EEXIST;
 	*tid = at == SEGFS_NOW ? engine_tid(op->engine) : at;
-	op->engine->snapshot_changes++;
-	rc = named_put_snapshot(op, &named, name_of(name), *tid);
+	engine_note_snapshots(op->engine);
+	rc = named_put_snapshot(op, &named, name_of(name), *tid, 0);
 	if (at != SEGFS_NOW)
 		pthread_cond_signal(&op->engine->tidy_due);
 	return rc ? rc : change_commit(op, PURPOSE_TIDY);
@@ -42,7 +44,7 @@ static int drop(struct op *op, const char *name)
 
 	if (!rc)
 		rc = find(op, name, &named);
-	op->engine->snapshot_changes++;
+	engine_note_snapshots(op->engine);
 	if (!rc)
 		rc = named.found ? change_delete(op, &named.record) : -ENOENT;
 	pthread_cond_signal(&op->engine->tidy_due);
@@ -66,11 +68,19 @@ static int describe(const struct entry *entry, struct segfs_snapshot *snapshot)
 	if (entry->record.type != RECORD_SNAPSHOT || named_name(entry, &name) || name_check(name))
 		return -EIO;
 	snapshot->tid = entry->record.span;
-	snapshot->created = entry->record.create;
+	snapshot->created = named_snapshot_created(entry);
+	if (!snapshot->created)
+		snapshot->created = entry->record.create;
 	snapshot->next = entry->record.key + 1;
 	memcpy(snapshot->name, name.bytes, name.length);
 	snapshot->name[name.length] = '\0';
 	return 0;
+}
+
+/* A slave learns of a snapshot before it has its TID whole. */
+static bool has_come(const struct engine *engine, const struct entry *entry)
+{
+	return !engine->replica.slave || entry->record.span <= engine->replica.shown;
 }
 
 int segfs_snapshot_find(struct segfs *fs, const char *name, struct segfs_snapshot *snapshot)
@@ -82,7 +92,9 @@ int segfs_snapshot_find(struct segfs *fs, const char *name, struct segfs_snapsho
 	while (rc == RETRY)
 		rc = find(&op, name, &named);
 	if (!rc)
-		rc = named.found ? describe(&named.entry, snapshot) : -ENOENT;
+		rc = named.found && has_come(&fs->engine, &named.entry)
+		             ? describe(&named.entry, snapshot)
+		             : -ENOENT;
 	return op_leave(&op, rc);
 }
 
@@ -92,7 +104,12 @@ int segfs_snapshot_next(struct segfs *fs, uint64_t cookie, struct segfs_snapshot
 	struct op op;
 	int rc = op_enter(&op, &fs->engine, SEGFS_NOW);
 
-	while (rc == RETRY)
+	while (rc == RETRY) {
 		rc = op_next(&op, OBJECT_SNAPSHOTS, &cookie, KEY_CONTENT_LAST - 1, &entry);
+		if (!rc && !has_come(&fs->engine, &entry)) {
+			cookie++;
+			rc = RETRY;
+		}
+	}
 	return op_leave(&op, rc ? rc : describe(&entry, snapshot));
 }

@@ -42,7 +42,9 @@ void segfs_config_get(struct segfs *fs, struct segfs_config *config)
 {
 	pthread_mutex_lock(&fs->engine.lock);
 	*config = (struct segfs_config){.codec = (enum segfs_codec)fs->engine.codec,
-	                                .retention = fs->engine.retention};
+	                                .retention = fs->engine.retention,
+	                                .follow_deletions = fs->engine.follow_deletions,
+	                                .sync_ms = fs->engine.sync_ms};
 	pthread_mutex_unlock(&fs->engine.lock);
 }
 
@@ -50,9 +52,13 @@ static int configure(struct op *op, const struct segfs_config *config)
 {
 	const struct segfs_retention *keep = &config->retention;
 	const uint64_t settings[][2] = {
-		{LOCAL_CODEC, config->codec},      {LOCAL_KEEP_ALL, keep->all_seconds},
-		{LOCAL_KEEP_HOURLY, keep->hourly}, {LOCAL_KEEP_DAILY, keep->daily},
+		{LOCAL_CODEC, config->codec},
+		{LOCAL_KEEP_ALL, keep->all_seconds},
+		{LOCAL_KEEP_HOURLY, keep->hourly},
+		{LOCAL_KEEP_DAILY, keep->daily},
 		{LOCAL_STRICT, keep->strict},
+		{LOCAL_FOLLOW_DELETIONS, config->follow_deletions},
+		{LOCAL_SYNC_MS, config->sync_ms},
 	};
 	int rc = change_begin(op);
 
@@ -64,6 +70,8 @@ static int configure(struct op *op, const struct segfs_config *config)
 		return rc;
 	op->engine->codec = (int)config->codec;
 	op->engine->retention = *keep;
+	op->engine->follow_deletions = config->follow_deletions;
+	op->engine->sync_ms = config->sync_ms;
 	pthread_cond_signal(&op->engine->tidy_due);
 	return 0;
 }

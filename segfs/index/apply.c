@@ -85,6 +85,8 @@ static int prepare_erasure(struct index *index, struct pins *pins, const struct 
 	struct key name;
 	int rc = tree_seek(&index->trees[TREE_LIVE], pins, key, key, &cursor);
 
+	if (rc == -ENOENT)
+		rc = tree_seek(&index->trees[TREE_HISTORY], pins, key, key, &cursor);
 	if (!rc)
 		rc = entry_at(&cursor, &entry);
 	if (rc || entry.record.type != RECORD_ENTRY)
@@ -141,10 +143,13 @@ static int insert(struct index *index, const struct record *record, const uint8_
                   size_t length)
 {
 	struct key key = entry_key(record);
+	uint64_t tid = record_is_master(record) ? 0 : max64(record->create, record->deleted);
 	uint8_t value[VALUE_MAX];
 	int rc = tree_insert(tree_of(index, record), &key, value,
-	                     entry_encode(record, data, length, value));
+	                     entry_encode(record, data, length, value), tid);
 
+	if (record_is_of_tree(record))
+		index->totals.changed = max64(index->totals.changed, tid);
 	if (!rc) {
 		account(index, record, 1);
 		watch_snapshots(index, record);
@@ -153,11 +158,11 @@ static int insert(struct index *index, const struct record *record, const uint8_
 }
 
 /* `entry` points into `value`. */
-static int take_live(struct index *index, const struct record *record, uint8_t value[VALUE_MAX],
-                     struct entry *entry)
+static int take(struct index *index, int tree, const struct record *record,
+                uint8_t value[VALUE_MAX], struct entry *entry)
 {
 	struct key key = entry_key(record);
-	int rc = tree_remove(&index->trees[TREE_LIVE], &key, value);
+	int rc = tree_remove(&index->trees[tree], &key, value);
 
 	if (rc >= 0)
 		rc = entry_decode(&key, value, (size_t)rc, entry);
@@ -173,34 +178,79 @@ static int apply_put(struct index *index, const struct record *record, const uin
 	int rc = insert(index, record, data, inlined ? min64(record->data_length, INLINE_MAX) : 0);
 	struct key key;
 
+	if (!rc && record->key == KEY_MASTER)
+		return volume_house(index->vol, record->serial, object_home(record->object));
 	if (rc || record->type != RECORD_ENTRY)
 		return rc;
 	key = name_key(record);
-	return tree_insert(&index->trees[TREE_NAMES], &key, &name, sizeof(name));
+	return tree_insert(&index->trees[TREE_NAMES], &key, &name, sizeof(name), 0);
+}
+
+static void stamp(struct index *index, struct record *record, uint64_t deleted)
+{
+	record->deleted = deleted;
+	index->stamps.at[index->stamps.count++] =
+		(struct stamp){.serial = record->serial, .value = deleted, .index = record->index};
+	volume_mark_stale(index->vol, record->serial);
+}
+
+/* A round that has copied the record must find it, in order to stamp the copy. */
+static bool leaves_the_index(const struct index *index, const struct record *doomed)
+{
+	return doomed->deleted == doomed->create && !index->repacking;
+}
+
+/* Finishes with a record that has been taken out of its tree. */
+static int refile(struct index *index, struct entry *entry, const struct record *doomed)
+{
+	uint8_t value[VALUE_MAX];
+	struct key name;
+	int rc;
+
+	stamp(index, &entry->record, doomed->deleted);
+	if (!leaves_the_index(index, doomed))
+		return insert(index, &entry->record, entry->data, entry->data_length);
+	if (entry->record.type != RECORD_ENTRY)
+		return 0;
+	name = name_key(&entry->record);
+	rc = tree_remove(&index->trees[TREE_NAMES], &name, value);
+	return rc < 0 ? rc : 0;
+}
+
+/* Of two deletions of one record, the earlier counts. */
+static int apply_to_dead(struct index *index, const struct record *doomed)
+{
+	struct tree *history = &index->trees[TREE_HISTORY];
+	const struct key key = entry_key(doomed);
+	uint8_t value[VALUE_MAX];
+	struct cursor cursor;
+	struct entry entry;
+	int rc = tree_find(history, &key, &cursor);
+
+	if (!rc)
+		rc = entry_at(&cursor, &entry);
+	if (rc || entry.record.deleted <= doomed->deleted)
+		return rc;
+	index->totals.miscounted |= doomed->create <= index->totals.newest_snapshot;
+	if (doomed->deleted && !leaves_the_index(index, doomed)) {
+		stamp(index, &entry.record, doomed->deleted);
+		return tree_overwrite(
+			history, &key, value,
+			entry_encode(&entry.record, entry.data, entry.data_length, value));
+	}
+	rc = take(index, TREE_HISTORY, doomed, value, &entry);
+	return rc ? rc : refile(index, &entry, doomed);
 }
 
 static int apply_delete(struct index *index, const struct record *doomed)
 {
 	uint8_t value[VALUE_MAX];
 	struct entry entry;
-	struct key name;
-	int rc = take_live(index, doomed, value, &entry);
+	int rc = doomed->deleted ? take(index, TREE_LIVE, doomed, value, &entry) : -ENOENT;
 
 	if (rc)
-		return rc;
-	entry.record.deleted = doomed->deleted;
-	index->stamps.at[index->stamps.count++] = (struct stamp){.serial = entry.record.serial,
-	                                                         .value = doomed->deleted,
-	                                                         .index = entry.record.index};
-	/* A round that has copied the record must find it, in order to stamp the copy. */
-	if (doomed->deleted != doomed->create || index->repacking)
-		return insert(index, &entry.record, entry.data, entry.data_length);
-	volume_mark_stale(index->vol, entry.record.serial);
-	if (entry.record.type != RECORD_ENTRY)
-		return 0;
-	name = name_key(&entry.record);
-	rc = tree_remove(&index->trees[TREE_NAMES], &name, value);
-	return rc < 0 ? rc : 0;
+		return rc == -ENOENT ? apply_to_dead(index, doomed) : rc;
+	return refile(index, &entry, doomed);
 }
 
 /* The original master forwards to the newest, so that no chain is longer than one hop. */
@@ -211,7 +261,7 @@ static int apply_move(struct index *index, struct record *master)
 	struct entry entry;
 
 	if (master->key == KEY_MOVED_MASTER)
-		return take_live(index, master, value, &entry);
+		return take(index, TREE_LIVE, master, value, &entry);
 	master->type = RECORD_FORWARD;
 	index->stamps.at[index->stamps.count++] = (struct stamp){.serial = master->serial,
 	                                                         .value = master->span,

@@ -209,6 +209,7 @@ static int load_child(struct cache *cache, struct pins *pins, struct node *paren
 		return RETRY;
 	}
 	node->parent = parent;
+	node->latest = get64(page_child(&parent->page, i)->latest);
 	parent->children[i] = node;
 	parent->child_count++;
 	cache->bytes += memory_of(node);

@@ -23,6 +23,7 @@ struct node {
 	struct node *parent;
 	struct node **children; /* by item, those in memory; NULL in a leaf */
 	struct write_job *job;  /* is writing it out */
+	uint64_t latest;        /* no TID under it is later */
 	uint32_t stored;        /* its length on disk, while it is clean */
 	uint32_t pins, child_count;
 	bool dirty, listed;

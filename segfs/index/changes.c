@@ -44,8 +44,8 @@ int changes_next(struct index *index, struct pins *pins, struct changes *changes
 	return -ENOENT;
 }
 
-int changes_next_dead(struct index *index, struct pins *pins, struct key *next,
-                      struct tid_range range, struct entry *entry)
+int changes_next_in(struct index *index, struct pins *pins, int tree, struct key *next,
+                    struct tid_range range, struct entry *entry)
 {
 	struct cursor cursor;
 	int rc;
@@ -53,7 +53,7 @@ int changes_next_dead(struct index *index, struct pins *pins, struct key *next,
 	if (index->broken)
 		return -EIO;
 	cache_trim(&index->cache, pins);
-	PERSIST(rc, tree_seek_changed(&index->trees[TREE_HISTORY], pins, next, range, &cursor));
+	PERSIST(rc, tree_seek_changed(&index->trees[tree], pins, next, range, &cursor));
 	if (rc)
 		return rc;
 	*next = page_key(&cursor.leaf->page, cursor.item);

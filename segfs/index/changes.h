@@ -22,9 +22,15 @@ struct changes {
 int changes_next(struct index *index, struct pins *pins, struct changes *changes, uint64_t from,
                  uint64_t to, struct entry *entry);
 
-/* The next dead record, from *next on, that may have been created or deleted in `range`; or
+/* A tree's next record, from *next on, that may have been created or deleted in `range`; or
  * -ENOENT. */
-int changes_next_dead(struct index *index, struct pins *pins, struct key *next,
-                      struct tid_range range, struct entry *entry);
+int changes_next_in(struct index *index, struct pins *pins, int tree, struct key *next,
+                    struct tid_range range, struct entry *entry);
+
+static inline int changes_next_dead(struct index *index, struct pins *pins, struct key *next,
+                                    struct tid_range range, struct entry *entry)
+{
+	return changes_next_in(index, pins, TREE_HISTORY, next, range, entry);
+}
 
 #endif

@@ -35,6 +35,7 @@ struct totals {
 	uint64_t newest_snapshot; /* no snapshot names a later TID */
 	bool miscounted;          /* snapshots have changed, and pinned_bytes has yet to follow */
 	uint64_t swept;           /* what was pruned up to this TID has left the trees */
+	uint64_t changed;         /* no inode, name or contents were created or deleted later */
 };
 
 struct index {
@@ -150,7 +151,9 @@ int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
 
 /*
  * Applies the transaction that was just prepared and logged, without dropping the
- * lock. A new record that has a delete TID already goes straight into history.
+ * lock. A new record that has a delete TID already goes straight into history. A dead
+ * record may be deleted again as of an earlier TID, or revived with 0; a transaction that
+ * does one of those two does nothing else but add records.
  */
 int index_apply(struct index *index, const struct txn *txn);
 

@@ -16,6 +16,7 @@ struct disk_manifest {
 	struct disk_pointer chunk;
 	le64 newest_snapshot, swept;
 	uint8_t miscounted, pad[7];
+	le64 changed;
 };
 
 struct disk_segment {
@@ -31,7 +32,7 @@ struct disk_chunk {
 	struct disk_segment segments[CHUNK_SEGMENTS];
 };
 
-_Static_assert(sizeof(struct disk_manifest) == 320, "checkpoint size");
+_Static_assert(sizeof(struct disk_manifest) == 328, "checkpoint size");
 _Static_assert(sizeof(struct disk_segment) == 72, "inventory entry size");
 _Static_assert(sizeof(struct disk_chunk) <= STORE_BLOB_MAX, "inventory chunk size");
 
@@ -122,6 +123,7 @@ int manifest_write(struct store_writer *writer, const struct manifest *manifest,
 		.pinned_bytes = put64(manifest->totals.pinned_bytes),
 		.newest_snapshot = put64(manifest->totals.newest_snapshot),
 		.swept = put64(manifest->totals.swept),
+		.changed = put64(manifest->totals.changed),
 		.miscounted = manifest->totals.miscounted,
 		.stored_bytes = put64(manifest->stored_bytes),
 		.chunk = pointer_encode(&chunk),
@@ -207,7 +209,8 @@ int manifest_read(struct volume *vol, const struct hint *hint, struct manifest *
 	                     get32(disk.log_records), get64(disk.commit_sequence),
 	                     get64(disk.commit_sum), get64(disk.tid), get64(disk.next_object)},
 		.totals = {get64(disk.inodes), get64(disk.pinned_bytes),
-	                   get64(disk.newest_snapshot), disk.miscounted, get64(disk.swept)},
+	                   get64(disk.newest_snapshot), disk.miscounted, get64(disk.swept),
+	                   get64(disk.changed)},
 		.stored_bytes = get64(disk.stored_bytes),
 	};
 	memcpy(manifest->roots, disk.roots, sizeof(disk.roots));

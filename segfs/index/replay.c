@@ -47,7 +47,8 @@ int replay_record(struct replay *replay, const struct record *record)
 	struct txn *txn = &replay->txn;
 	int rc;
 
-	if (!record_is_indexed(record))
+	/* A slave may have been given an erased record again. */
+	if (!record_is_indexed(record) || record->deleted == record->create)
 		return 0;
 	rc = replay->from_scratch && record_is_master(record) ? catch_up(replay->index, &put.record)
 	                                                      : 0;

@@ -3,6 +3,7 @@
 int tree_open(struct tree *tree, struct cache *cache, const struct disk_child *stored)
 {
 	struct pointer where;
+	int rc;
 
 	*tree = (struct tree){.cache = cache};
 	if (!stored) {
@@ -11,7 +12,10 @@ int tree_open(struct tree *tree, struct cache *cache, const struct disk_child *s
 	}
 	tree->stored = *stored;
 	where = pointer_decode(&stored->pointer);
-	return cache_load_root(cache, &where, &tree->root);
+	rc = cache_load_root(cache, &where, &tree->root);
+	if (!rc)
+		tree->root->latest = get64(stored->latest);
+	return rc;
 }
 
 void tree_close(struct tree *tree)
@@ -124,6 +128,7 @@ static int grow(struct tree *tree)
 
 	if (!root)
 		return -ENOMEM;
+	root->latest = old->latest;
 	place(root, 0, &lowest, &child, sizeof(child), old);
 	tree->root = root;
 	return 0;
@@ -142,6 +147,7 @@ static void split(struct node *node, unsigned at, struct node *upper)
 			node->child_count--;
 		}
 	}
+	upper->latest = node->latest;
 	page_split(&node->page, at, &upper->page);
 }
 
@@ -193,25 +199,37 @@ static int find(struct tree *tree, const struct key *key, struct cursor *cursor)
 	return key_compare(&found, key) == 0;
 }
 
-int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length)
+int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length,
+                uint64_t tid)
 {
 	struct cursor cursor;
 	int rc = find(tree, key, &cursor);
 
 	if (rc)
 		return rc < 0 ? rc : -EEXIST;
+	for (struct node *node = cursor.leaf; node; node = node->parent)
+		node->latest = max64(node->latest, tid);
 	node_dirty(tree->cache, cursor.leaf);
 	return insert_at(tree, cursor.leaf, cursor.item, key, value, length, NULL);
+}
+
+int tree_find(struct tree *tree, const struct key *key, struct cursor *cursor)
+{
+	int rc = find(tree, key, cursor);
+
+	if (rc <= 0)
+		return rc ? rc : -ENOENT;
+	return 0;
 }
 
 int tree_overwrite(struct tree *tree, const struct key *key, const void *value, size_t length)
 {
 	struct disk_item *item;
 	struct cursor cursor;
-	int rc = find(tree, key, &cursor);
+	int rc = tree_find(tree, key, &cursor);
 
-	if (rc <= 0)
-		return rc ? rc : -ENOENT;
+	if (rc)
+		return rc;
 	item = page_item(&cursor.leaf->page, cursor.item);
 	if (get16(item->length) != length)
 		return -ENOENT;
@@ -261,6 +279,7 @@ static void merge(struct tree *tree, struct node *left, struct node *right)
 {
 	node_dirty(tree->cache, left);
 	node_dirty(tree->cache, right);
+	left->latest = max64(left->latest, right->latest);
 	page_absorb(&left->page, &right->page);
 	remove_if_empty(tree, right);
 }
@@ -286,10 +305,10 @@ int tree_remove(struct tree *tree, const struct key *key, void *value)
 {
 	const struct disk_item *item;
 	struct cursor cursor;
-	int rc = find(tree, key, &cursor);
+	int rc = tree_find(tree, key, &cursor);
 
-	if (rc <= 0)
-		return rc ? rc : -ENOENT;
+	if (rc)
+		return rc;
 	item = page_item(&cursor.leaf->page, cursor.item);
 	rc = get16(item->length);
 	memcpy(value, item->value, (size_t)rc);
@@ -385,8 +404,9 @@ static bool may_have(const struct node *parent, unsigned i, struct tid_range ran
 	const struct disk_child *link = page_child(&parent->page, i);
 	const struct node *child = parent->children[i];
 
-	return (child && (child->dirty || child->job)) ||
-	       (get64(link->latest) >= range.earliest && get64(link->earliest) <= range.latest);
+	if (child && (child->dirty || child->job))
+		return child->latest >= range.earliest;
+	return get64(link->latest) >= range.earliest && get64(link->earliest) <= range.latest;
 }
 
 static int seek_changed(struct tree *tree, struct pins *pins, struct node *node, struct key *from,

@@ -46,9 +46,13 @@ int tree_next(struct tree *tree, struct pins *pins, const struct key *to, struct
 int tree_seek_changed(struct tree *tree, struct pins *pins, struct key *from,
                       struct tid_range range, struct cursor *cursor);
 
-/* -EEXIST if the key is there. After -ENOMEM the tree must not be used. */
-int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length);
-/* Replaces a value with one of the same length; else -ENOENT. */
+/* Finds a key whose leaf has been reached; or -ENOENT. */
+int tree_find(struct tree *tree, const struct key *key, struct cursor *cursor);
+/* `tid` is the item's latest. -EEXIST if the key is there. After -ENOMEM the tree must not be used.
+ */
+int tree_insert(struct tree *tree, const struct key *key, const void *value, size_t length,
+                uint64_t tid);
+/* Replaces a value with one of the same length, and no later TID; else -ENOENT. */
 int tree_overwrite(struct tree *tree, const struct key *key, const void *value, size_t length);
 /* The same, with one of any length. After -ENOMEM the tree must not be used. */
 int tree_replace(struct tree *tree, const struct key *key, const void *value, size_t length);

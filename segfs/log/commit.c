@@ -140,7 +140,8 @@ static bool contents_make_sense(const struct commit *commit)
 	for (uint32_t i = 0; i < commit->deletion_count; i++) {
 		struct deletion deletion = commit_deletion(commit, i);
 
-		if (deletion.deleted < deletion.create || deletion.deleted > commit->tid)
+		if ((deletion.deleted && deletion.deleted < deletion.create) ||
+		    deletion.deleted > commit->tid)
 			return false;
 	}
 	return true;

@@ -56,12 +56,17 @@ void txn_backdate(struct txn *txn, uint64_t create)
 	txn->puts.at[txn->puts.count - 1].record.create = create;
 }
 
-int txn_delete(struct txn *txn, const struct record *record)
+int txn_delete_at(struct txn *txn, const struct record *record, uint64_t deleted)
 {
 	struct record doomed = *record;
 
-	doomed.deleted = txn->tid;
+	doomed.deleted = deleted;
 	return vec_push(&txn->deletes, doomed);
+}
+
+int txn_delete(struct txn *txn, const struct record *record)
+{
+	return txn_delete_at(txn, record, txn->tid);
 }
 
 const uint8_t *txn_data(const struct txn *txn, const struct put *put)

@@ -31,6 +31,8 @@ int txn_put_payload(struct txn *txn, struct record record, struct payload *paylo
 /* Gives the record that was added last an earlier create TID. */
 void txn_backdate(struct txn *txn, uint64_t create);
 int txn_delete(struct txn *txn, const struct record *record);
+/* The same, as of another TID; 0 revives a dead record. */
+int txn_delete_at(struct txn *txn, const struct record *record, uint64_t deleted);
 
 const uint8_t *txn_data(const struct txn *txn, const struct put *put);
 

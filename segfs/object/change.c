@@ -2,13 +2,12 @@
 
 #include "segfs/base/env.h"
 #include "segfs/index/checkpoint.h"
+#include "segfs/object/lineage.h"
 #include "segfs/object/master.h"
 #include "segfs/object/transient.h"
 
 /* How much of the log may wait in memory for the thread that writes it. */
 #define BACKLOG_MAX (16 * MIB)
-/* Whatever the clock says, this many TIDs remain. */
-#define CLOCK_LIMIT (TID_LIMIT - (UINT64_C(1) << 56))
 
 static int throttle(struct engine *engine)
 {
@@ -42,7 +41,8 @@ int change_begin(struct op *op)
 	op->unswept = 0;
 	for (size_t i = 0; i < OP_PAYLOADS; i++)
 		payload_free(&op->payloads[i]);
-	clock = env_clock(&engine->vol.env);
+	/* A slave's own transactions keep just ahead of the TIDs that it receives. */
+	clock = engine->replica.slave ? 0 : env_clock(&engine->vol.env);
 	txn_reset(&engine->txn,
 	          engine->pending ? engine->pending
 	                          : max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));
@@ -65,6 +65,14 @@ int change_put(struct op *op, const struct record *old, struct record record, co
 		}
 	}
 	return -E2BIG;
+}
+
+int change_overwrite(struct op *op, const struct record *old, struct record record,
+                     const void *data, size_t len)
+{
+	int rc = old ? txn_delete_at(&op->engine->txn, old, old->create) : 0;
+
+	return rc ? rc : change_put(op, NULL, record, data, len);
 }
 
 int change_delete(struct op *op, const struct record *record)
@@ -123,15 +131,32 @@ static int append(struct engine *engine)
 	return rc;
 }
 
+static bool changes_the_tree(const struct txn *txn)
+{
+	for (size_t i = 0; i < txn->puts.count; i++)
+		if (record_is_of_tree(&txn->puts.at[i].record))
+			return true;
+	for (size_t i = 0; i < txn->deletes.count; i++)
+		if (object_is_of_tree(txn->deletes.at[i].object))
+			return true;
+	return false;
+}
+
 int change_commit(struct op *op, enum purpose purpose)
 {
 	struct engine *engine = op->engine;
 	struct txn *txn = &engine->txn;
-	int rc;
+	bool forking = lineage_is_due(engine);
+	int rc = 0;
 
 	if (!txn_changes(txn))
 		return 0;
-	rc = transients_erase(op);
+	if (engine->replica.slave && !op->mirroring && changes_the_tree(txn))
+		return -EROFS;
+	if (forking)
+		rc = lineage_begin(op, engine->log.head.tid);
+	if (!rc)
+		rc = transients_erase(op);
 	if (!rc)
 		rc = masters_follow(op);
 	if (rc)
@@ -144,5 +169,9 @@ int change_commit(struct op *op, enum purpose purpose)
 	if (!rc)
 		rc = index_prepare(&engine->index, &op->pins, txn);
 	engine->user_changes += !rc && (!op->tidying || engine->sole == op);
-	return rc ? rc : append(engine);
+	if (!rc)
+		rc = append(engine);
+	if (!rc && forking)
+		lineage_begun(engine);
+	return rc;
 }

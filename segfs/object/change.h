@@ -12,12 +12,18 @@
 /* About how many records one transaction deletes. More are swept up afterwards. */
 #define CHANGE_DELETES_MAX 512U
 
+/* Whatever the clock says, this many TIDs remain. */
+#define CLOCK_LIMIT (TID_LIMIT - (UINT64_C(1) << 56))
+
 /* May first wait for the log or the index to be written. Sets op->now. */
 int change_begin(struct op *op);
 
 /* Adds a record whose key no other will share, in place of `old`, which may be NULL. */
 int change_put(struct op *op, const struct record *old, struct record record, const void *data,
                size_t len);
+/* The same for a record that is replaced often: `old` leaves no trace in the index. */
+int change_overwrite(struct op *op, const struct record *old, struct record record,
+                     const void *data, size_t len);
 int change_delete(struct op *op, const struct record *record);
 
 /* Numbers a new object, and gives it a master. */

@@ -8,6 +8,25 @@
 #include "segfs/object/gaps.h"
 #include "segfs/object/keys.h"
 
+/* A slave's state, as replica.h stores it. All zeros on a master. */
+struct replica {
+	bool slave;
+	uint64_t shown; /* its cursor: the newest whole TID */
+	uint64_t high;  /* it has nothing of the tree from a later TID */
+	/* The keys below `staged` have been received up to this TID. */
+	uint64_t staged_tid;
+	struct key staged;
+	bool incomplete; /* the present may lack files without history, and purged ones */
+	bool refill;     /* those have to be sent again from the beginning */
+	bool rewinding;  /* all after `shown` is being discarded */
+};
+
+/* A sender that is at work. Until it has passed them, deletions are not backdated. */
+struct watch {
+	LIST_ENTRY(watch) link;
+	uint64_t since, to;
+};
+
 struct engine {
 	struct volume vol;
 	pthread_mutex_t lock;
@@ -18,7 +37,9 @@ struct engine {
 
 	uint64_t first_tid;
 	gap_list gaps;
-	struct map purged;         /* inode to the first TID that sees it */
+	struct map purged;   /* inode to the first TID that sees it */
+	struct map spared;   /* on a slave: inode to the first TID that its purge hides, if not 0 */
+	uint64_t purged_tid; /* the latest TID in `purged` */
 	_Atomic uint64_t erasures; /* counted without the lock, before a record's data is erased */
 	bool has_losses;
 	bool has_transients; /* some inode has been set to keep no history */
@@ -29,6 +50,19 @@ struct engine {
 	uint64_t shadowed;     /* counts the writes that have hidden part of an extent */
 	LIST_HEAD(, op) ops;   /* that are under way */
 	atomic_int codec;
+
+	struct replica replica;
+	bool following; /* it is, or is about to become, a slave */
+	bool follow_deletions;
+	uint32_t sync_ms;
+	bool epoch_begun; /* since opening */
+	bool has_receiver;
+	LIST_HEAD(, watch) watches;
+	uint64_t erased_tid;  /* no deletion after this has been backdated */
+	uint64_t settled_tid; /* all up to this that should be, have been */
+	uint64_t durable_tid;
+	uint64_t snapshot_tid;                          /* of the last change to snapshots */
+	uint64_t epoch_changes, purge_changes, rewinds; /* counts, for senders */
 
 	struct map holds;   /* inode to how many */
 	struct map claimed; /* the files whose contents one operation has to itself */
@@ -68,7 +102,28 @@ uint32_t engine_write_max(const struct engine *engine);
 /* The newest whole transaction. Hold the lock. */
 static inline uint64_t engine_tid(const struct engine *engine)
 {
+	if (engine->replica.slave)
+		return engine->replica.shown;
 	return engine->pending ? engine->pending - 1 : engine->log.head.tid;
+}
+
+/* The newest that a power cut cannot take. Hold the lock. */
+uint64_t engine_durable_tid(struct engine *engine);
+
+/* Whether the live records are not a whole state, since they include some that are out of sight. */
+static inline bool engine_is_midway(const struct engine *engine)
+{
+	const struct replica *replica = &engine->replica;
+
+	return engine->pending || replica->rewinding || replica->high > replica->shown ||
+	       (replica->slave && !replica->shown);
+}
+
+/* For a transaction that changes snapshots. */
+static inline void engine_note_snapshots(struct engine *engine)
+{
+	engine->snapshot_changes++;
+	engine->snapshot_tid = engine->txn.tid;
 }
 
 /* Whether the filesystem can be read as of `at`. Hold the lock. */
@@ -80,6 +135,10 @@ static inline bool engine_has_tid(const struct engine *engine, uint64_t at)
 
 /* The first TID that sees the inode: 0 unless it has been purged. */
 uint64_t engine_purged_until(const struct engine *engine, uint64_t ino);
+/* Whether a purge hides the inode from this TID. */
+bool engine_purges(const struct engine *engine, uint64_t ino, uint64_t at);
+/* Notes that it does so in [from, until). */
+int engine_note_purge(struct engine *engine, uint64_t ino, uint64_t from, uint64_t until);
 /* The first kept TID that would see the record if it lived for ever, were these the gaps. */
 uint64_t engine_first_seen(const struct engine *engine, const gap_list *gaps,
                            const struct record *record);

@@ -27,7 +27,7 @@ static int own_fate(struct op *op, uint64_t target, uint64_t ino, struct inode *
 	*alive = rc > 0;
 	if (*alive && (now.st.no_history ||
 	               (now.st.birth_tid <= target &&
-	                target < max64(now.switched, engine_purged_until(op->engine, ino)))))
+	                (target < now.switched || engine_purges(op->engine, ino, target)))))
 		return FATE_KEEP;
 	if (rc >= 0)
 		rc = load(op, target, ino, then);

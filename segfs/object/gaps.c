@@ -40,6 +40,21 @@ int gaps_add(gap_list *gaps, struct gap gap)
 	return 0;
 }
 
+int gaps_spare(gap_list *gaps, uint64_t tid)
+{
+	size_t i = search(gaps, tid);
+	struct gap gap;
+
+	if (!gaps_find(gaps, tid))
+		return 0;
+	gap = gaps->at[i];
+	memmove(&gaps->at[i], &gaps->at[i + 1], (--gaps->count - i) * sizeof(gap));
+	return gaps_add(gaps, (struct gap){gap.first, tid - 1}) ||
+	                       gaps_add(gaps, (struct gap){tid + 1, gap.last})
+	               ? -ENOMEM
+	               : 0;
+}
+
 int gaps_copy(gap_list *to, const gap_list *from)
 {
 	to->count = 0;

@@ -14,6 +14,8 @@ typedef VEC(struct gap) gap_list;
 /* The gap that holds `tid`; or NULL. */
 const struct gap *gaps_find(const gap_list *gaps, uint64_t tid);
 int gaps_add(gap_list *gaps, struct gap gap);
+/* Takes one TID out of the gap that holds it, if any. */
+int gaps_spare(gap_list *gaps, uint64_t tid);
 int gaps_copy(gap_list *to, const gap_list *from);
 
 /* The first TID from `tid` on that is in no gap. */

@@ -4,8 +4,6 @@
 
 #include "segfs/index/index.h"
 
-/* An object's number is a zero bit, the logical id of its home segment, and a counter. */
-#define COUNTER_BITS 39
 #define COUNTER_LIMIT (UINT64_C(1) << COUNTER_BITS)
 #define FIRST_USER_COUNTER 16
 
@@ -16,7 +14,8 @@
 #define OBJECT_SNAPSHOTS (SEGFS_ROOT + 4)
 #define OBJECT_GAPS (SEGFS_ROOT + 5)   /* keyed by the first TID of each; the span is the last */
 #define OBJECT_PURGED (SEGFS_ROOT + 6) /* keyed by inode; no TID before the span sees it */
-#define OBJECT_SYSTEM_LAST OBJECT_PURGED
+#define OBJECT_EPOCHS (SEGFS_ROOT + 7) /* keyed by the first TID of each; the span is its fork */
+#define OBJECT_SYSTEM_LAST OBJECT_EPOCHS
 
 /* File offsets and the hashes of directory entries come first. */
 #define KEY_CONTENT_LAST ((UINT64_C(1) << 63) - 1)
@@ -28,11 +27,6 @@
 #define KEY_SAVE ((uint64_t)-4)
 #define KEY_INODE ((uint64_t)-1)
 
-static inline uint32_t object_home(uint64_t object)
-{
-	return (uint32_t)(object >> COUNTER_BITS) % LOGICAL_ID_LIMIT;
-}
-
 static inline uint64_t object_counter(uint64_t object)
 {
 	return object % COUNTER_LIMIT;
@@ -41,6 +35,12 @@ static inline uint64_t object_counter(uint64_t object)
 static inline bool object_has_inode(uint64_t object)
 {
 	return object == SEGFS_ROOT || object_counter(object) >= FIRST_USER_COUNTER;
+}
+
+/* Whether its records are of the tree, and so have a past. */
+static inline bool object_is_of_tree(uint64_t object)
+{
+	return object_has_inode(object) || object == OBJECT_ORPHANS;
 }
 
 #endif

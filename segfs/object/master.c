@@ -96,7 +96,9 @@ static int follow(struct op *op, uint64_t object)
 	/* An object whose master was lost is looked for everywhere, until repair makes one. */
 	if (rc)
 		return rc == -ENOENT ? 0 : rc;
-	if (master.record.type == RECORD_MASTER && master.record.span == here)
+	/* The segment that has the original carries the home id. */
+	if (master.record.type == RECORD_MASTER &&
+	    (master.record.span == here || master.record.serial == op->engine->log.head.serial))
 		return 0;
 	coverage_decode(&master, &coverage);
 	if (coverage_has(&coverage, here))

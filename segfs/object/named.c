@@ -44,6 +44,15 @@ uint64_t named_bucket(const struct engine *engine, enum record_type type, struct
 	       (type == RECORD_XATTR ? KEY_XATTR_FIRST : 0);
 }
 
+bool named_is_in_its_bucket(const struct engine *engine, const struct entry *entry)
+{
+	struct name name;
+
+	return !named_name(entry, &name) &&
+	       entry->record.key - named_bucket(engine, entry->record.type, name) <
+	               NAMED_BUCKET_KEYS;
+}
+
 struct named named_first(const struct engine *engine, uint64_t object, enum record_type type,
                          struct name name)
 {
@@ -108,13 +117,28 @@ int named_put_entry(struct op *op, const struct named *named, struct name name,
 	           1 + name.length);
 }
 
-int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid)
+int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid,
+                       uint64_t created)
 {
-	uint8_t data[1 + SEGFS_NAME_MAX];
+	const le64 value = put64(created);
+	uint8_t data[1 + SEGFS_NAME_MAX + sizeof(value)];
 
 	data[0] = (uint8_t)name.length;
 	memcpy(data + 1, name.bytes, name.length);
-	return put(op, named, tid, 0, data, 1 + name.length);
+	memcpy(data + 1 + name.length, &value, sizeof(value));
+	return put(op, named, tid, 0, data,
+	           1 + name.length + (op->engine->replica.slave ? sizeof(value) : 0));
+}
+
+uint64_t named_snapshot_created(const struct entry *entry)
+{
+	size_t skipped = 1 + (size_t)entry->data[0];
+	le64 value;
+
+	if (entry->data_length != skipped + sizeof(value))
+		return entry->record.create;
+	memcpy(&value, entry->data + skipped, sizeof(value));
+	return get64(value);
 }
 
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,

@@ -4,7 +4,8 @@
  *
  * An entry's span is its inode, and its data is a byte for the file's type, then
  * the name. An attribute's data is a byte for the name's length, the name and the value.
- * A snapshot is like an attribute with no value, and its span is the TID that it names.
+ * A snapshot is like an attribute, and its span is the TID that it names. On a slave its
+ * value is the TID at which the master named it, or 0 if the slave did.
  */
 #ifndef SEGFS_OBJECT_NAMED_H
 #define SEGFS_OBJECT_NAMED_H
@@ -36,6 +37,9 @@ uint32_t named_file_type(const struct entry *entry);
 /* The first of the keys that the name may have. */
 uint64_t named_bucket(const struct engine *engine, enum record_type type, struct name name);
 
+/* Whether the record's name is intact, and its key is one of those. */
+bool named_is_in_its_bucket(const struct engine *engine, const struct entry *entry);
+
 /* Where a name goes in an object that has none. */
 struct named named_first(const struct engine *engine, uint64_t object, enum record_type type,
                          struct name name);
@@ -47,9 +51,13 @@ int named_find(struct op *op, uint64_t object, enum record_type type, struct nam
 /* These replace the record that was found, if any. */
 int named_put_entry(struct op *op, const struct named *named, struct name name,
                     const struct segfs_stat *child);
-int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid);
+int named_put_snapshot(struct op *op, const struct named *named, struct name name, uint64_t tid,
+                       uint64_t created);
 int named_put_xattr(struct op *op, const struct named *named, struct name name, const void *value,
                     size_t len);
+
+/* When the master named a snapshot whose name is intact; 0 if a slave did. */
+uint64_t named_snapshot_created(const struct entry *entry);
 
 /* The value of an attribute that was found, as op_fetch() gives it. */
 int named_value(struct op *op, const struct named *named, const uint8_t **value, size_t *len);

@@ -22,7 +22,8 @@ struct noindex {
 	pthread_cond_t idle;
 
 	segment_list segments;
-	VEC(struct carrier) packed;
+	VEC(struct carrier) carriers;
+	bool housing;        /* some object's home is an id that a segment only carries */
 	struct map read;     /* serial to enum verdict */
 	struct map ready;    /* object to enum verdict; guarded by the engine lock */
 	struct map doubtful; /* the objects with a record whose stamp is lost */
@@ -53,6 +54,8 @@ static int note_master(struct noindex *noindex, const struct record *record, enu
 	if (!cell)
 		return -ENOMEM;
 	if (original) {
+		noindex->housing |=
+			!volume_has_id(&noindex->engine->vol, object_home(record->object));
 		cell->number = record->type == RECORD_FORWARD ? record->span : 0;
 		return 0;
 	}
@@ -134,8 +137,9 @@ static int read_covered(struct noindex *noindex, const struct coverage *coverage
 			rc = read_segment(noindex, segment);
 		}
 	}
-	/* Once segments have been repacked, masters list ids that are no more. */
-	guessed |= noindex->engine->vol.hint.round != 0;
+	/* Once segments have been repacked, masters list ids that are no more; a slave's never
+	 * were. */
+	guessed |= noindex->engine->vol.hint.round || noindex->carriers.count || noindex->housing;
 	for (size_t i = 0; rc >= 0 && !guessed && i < coverage->count; i++)
 		if (!coverage_has(&found, coverage->ranges[i].first) ||
 		    !coverage_has(&found, coverage->ranges[i].last))
@@ -149,9 +153,9 @@ static int read_carriers(struct noindex *noindex, uint32_t id)
 {
 	int rc = read_covered(noindex, &(struct coverage){1, {{id, id}}}, false);
 
-	for (size_t i = 0; !rc && i < noindex->packed.count; i++) {
-		if (coverage_has(&noindex->packed.at[i].carried, id))
-			rc = read_segment(noindex, noindex->packed.at[i].segment);
+	for (size_t i = 0; !rc && i < noindex->carriers.count; i++) {
+		if (coverage_has(&noindex->carriers.at[i].carried, id))
+			rc = read_segment(noindex, noindex->carriers.at[i].segment);
 		if (rc > 0)
 			rc = rc == DAMAGED ? -EIO : 0;
 	}
@@ -279,11 +283,13 @@ static int read_recent(struct noindex *noindex)
 		rc = volume_list(vol, false, &noindex->segments);
 	for (size_t i = 0; rc >= 0 && i < noindex->segments.count; i++) {
 		const struct segment *segment = &noindex->segments.at[i];
+		const struct carrier carrier = {segment, kind_has_records(segment->kind)
+		                                                 ? volume_carried(vol, segment)
+		                                                 : (struct coverage){0}};
 
-		if (segment->kind == SEGMENT_PACKED)
-			rc = vec_push(&noindex->packed,
-			              ((struct carrier){segment, volume_carried(vol, segment)}));
-		else if (segment->kind == SEGMENT_LOG && segment->serial >= settled.serial)
+		if (carrier.carried.count)
+			rc = vec_push(&noindex->carriers, carrier);
+		if (rc >= 0 && segment->kind == SEGMENT_LOG && segment->serial >= settled.serial)
 			rc = read_segment(noindex, segment);
 	}
 	return rc < 0 ? rc : 0;
@@ -324,7 +330,7 @@ void noindex_stop(struct engine *engine)
 	map_free(&noindex->ready);
 	map_free(&noindex->doubtful);
 	vec_free(&noindex->segments);
-	vec_free(&noindex->packed);
+	vec_free(&noindex->carriers);
 	vec_free(&noindex->recent);
 	replay_end(&noindex->replay);
 	pthread_cond_destroy(&noindex->idle);

@@ -43,10 +43,18 @@ void op_freeze(struct op *op)
 }
 
 /* The newest TID is the present, which needs no look at history. */
-static uint64_t moment(const struct op *op)
+static uint64_t moment(const struct op *op, uint64_t object)
 {
 	const struct engine *engine = op->engine;
 
+	if (!object_is_of_tree(object))
+		return SEGFS_NOW;
+	/* Without its index, a reader may meet stamps that a writer has made since. */
+	if (engine->replica.slave)
+		return op->at >= engine->replica.shown && !engine_is_midway(engine) &&
+		                       !engine->index.fault
+		               ? SEGFS_NOW
+		               : min64(op->at, engine->replica.shown);
 	if (engine->pending && op->at == SEGFS_NOW)
 		return engine->sole == op ? SEGFS_NOW : engine_tid(engine);
 	return op->at == engine->log.head.tid ? SEGFS_NOW : op->at;
@@ -59,7 +67,7 @@ bool op_omits(const struct op *op, const struct record *record)
 	if (op->at == SEGFS_NOW || op->frozen ||
 	    (record->type != RECORD_ENTRY && record->type != RECORD_INODE))
 		return false;
-	return (record->flags & RECORD_TRANSIENT) || op->at < engine_purged_until(op->engine, ino);
+	return (record->flags & RECORD_TRANSIENT) || engine_purges(op->engine, ino, op->at);
 }
 
 /* Whether to believe the name or inode that was found, or with NULL that there is none. */
@@ -69,7 +77,7 @@ static int believe(struct op *op, uint64_t object, const struct record *found)
 	int rc = 0;
 
 	/* A repair leaves the present whole. */
-	if (op->engine->has_losses && moment(op) != SEGFS_NOW)
+	if (op->engine->has_losses && moment(op, object) != SEGFS_NOW)
 		rc = op_collect(op, object, KEY_LOST_NAMES, KEY_LOST_NAMES, SIZE_MAX, &losses);
 	for (size_t i = 0; !rc && i < losses.count; i++)
 		if (!found || found->create <= (found->key == KEY_INODE ? min64(losses.at[i].create,
@@ -82,13 +90,13 @@ static int believe(struct op *op, uint64_t object, const struct record *found)
 
 int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
 {
-	int rc = index_get(&op->engine->index, &op->pins, moment(op), object, key, entry);
+	int rc = index_get(&op->engine->index, &op->pins, moment(op, object), object, key, entry);
 
 	if (key != KEY_INODE || (rc && rc != -ENOENT))
 		return rc;
 	/* What has no history cannot be held still, so it is read as it goes on changing. */
 	if (op->frozen && op->at != SEGFS_NOW &&
-	    (op->at < engine_purged_until(op->engine, object) ||
+	    (engine_purges(op->engine, object, op->at) ||
 	     (rc ? op->engine->has_transients : entry->record.flags & RECORD_TRANSIENT))) {
 		op->at = SEGFS_NOW;
 		return op_get(op, object, key, entry);
@@ -101,8 +109,8 @@ int op_get(struct op *op, uint64_t object, uint64_t key, struct entry *entry)
 int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct entry *entry)
 {
 	while (*from <= to) {
-		int rc = index_step(&op->engine->index, &op->pins, moment(op), object, *from, to,
-		                    entry);
+		int rc = index_step(&op->engine->index, &op->pins, moment(op, object), object,
+		                    *from, to, entry);
 
 		if (rc == -ENOENT)
 			break;
@@ -121,7 +129,8 @@ int op_next(struct op *op, uint64_t object, uint64_t *from, uint64_t to, struct 
 int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint64_t *key)
 {
 	struct entry entry;
-	int rc = index_step(&op->engine->index, &op->pins, moment(op), object, from, to, &entry);
+	int rc = index_step(&op->engine->index, &op->pins, moment(op, object), object, from, to,
+	                    &entry);
 
 	if (rc < 0)
 		return rc;
@@ -132,7 +141,8 @@ int op_next_key(struct op *op, uint64_t object, uint64_t from, uint64_t to, uint
 int op_collect(struct op *op, uint64_t object, uint64_t from, uint64_t to, size_t max,
                record_list *out)
 {
-	return index_collect(&op->engine->index, &op->pins, moment(op), object, from, to, max, out);
+	return index_collect(&op->engine->index, &op->pins, moment(op, object), object, from, to,
+	                     max, out);
 }
 
 /* An index that keeps pointing into a segment that has gone is damaged. */

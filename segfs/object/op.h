@@ -24,6 +24,7 @@ struct op {
 	LIST_ENTRY(op) link;
 	uint64_t round, erasures; /* the last that it has allowed for */
 	bool frozen;              /* `at` stands for the present */
+	bool mirroring;           /* it may change a slave's tree */
 	bool tidying;             /* it holds engine->tidying */
 
 	struct record fetched; /* whose data is in `bytes` */

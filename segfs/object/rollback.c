@@ -141,6 +141,8 @@ int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost)
 	uint64_t size = engine->vol.identity.segment_size;
 	int rc;
 
+	if (engine->replica.slave)
+		return -EROFS;
 	op_claim_all(op);
 	if (!engine_has_tid(engine, target) || target == SEGFS_NOW)
 		return -ERANGE;

@@ -1,6 +1,7 @@
 #include "segfs/object/settings.h"
 
 #include "segfs/object/master.h"
+#include "segfs/object/replica.h"
 
 #define DEFAULT_KEEP_ALL (UINT64_C(24) * 3600)
 #define DEFAULT_HOURLY 48
@@ -54,7 +55,7 @@ int setting_put(struct op *op, uint64_t key, uint64_t value)
 static int load_local(struct op *op)
 {
 	struct engine *engine = op->engine;
-	uint64_t codec = SEGFS_CODEC_LZ4, strict = 0;
+	uint64_t codec = SEGFS_CODEC_LZ4, strict = 0, follow = 0, sync_ms = 0;
 	const struct {
 		uint64_t key, *value;
 	} settings[] = {
@@ -63,6 +64,8 @@ static int load_local(struct op *op)
 		{LOCAL_KEEP_HOURLY, &engine->retention.hourly},
 		{LOCAL_KEEP_DAILY, &engine->retention.daily},
 		{LOCAL_STRICT, &strict},
+		{LOCAL_FOLLOW_DELETIONS, &follow},
+		{LOCAL_SYNC_MS, &sync_ms},
 		{LOCAL_SQUEEZED, &engine->squeezed},
 	};
 	int rc = 0;
@@ -72,6 +75,8 @@ static int load_local(struct op *op)
 	for (size_t i = 0; !rc && i < sizeof(settings) / sizeof(settings[0]); i++)
 		rc = setting_get(op, settings[i].key, settings[i].value);
 	engine->retention.strict = strict;
+	engine->follow_deletions = follow;
+	engine->sync_ms = (uint32_t)min64(sync_ms, UINT32_MAX);
 	engine->codec = codec <= SEGFS_CODEC_ZSTD ? (int)codec : SEGFS_CODEC_LZ4;
 	return rc;
 }
@@ -94,21 +99,56 @@ static int load_gaps(struct op *op)
 	return rc == -ENOENT ? 0 : rc;
 }
 
+struct purge purge_decode(const struct entry *entry)
+{
+	const struct record *record = &entry->record;
+	uint64_t told = min64(record->span, record->create);
+	le64 range[2];
+
+	if (entry->data_length != sizeof(range))
+		return (struct purge){record->key, told, 0, told};
+	memcpy(range, entry->data, sizeof(range));
+	return (struct purge){record->key, told, get64(range[0]), min64(get64(range[1]), told)};
+}
+
+int purge_store(struct op *op, const struct purge *purge)
+{
+	const struct record record = {.object = OBJECT_PURGED,
+	                              .key = purge->ino,
+	                              .span = purge->told,
+	                              .type = RECORD_SHARED};
+	const le64 range[] = {put64(purge->from), put64(purge->until)};
+	struct engine *engine = op->engine;
+	struct entry old;
+	int rc = op_get(op, OBJECT_PURGED, purge->ino, &old);
+
+	if (!rc)
+		rc = change_delete(op, &old.record);
+	if (rc && rc != -ENOENT)
+		return rc;
+	engine->txn.tid = max64(engine->txn.tid, purge->told);
+	rc = map_reserve(&engine->purged) || map_reserve(&engine->spared) ? -ENOMEM : 0;
+	if (!rc && purge->told)
+		rc = change_put(op, NULL, record, range,
+		                purge->from || purge->until != purge->told ? sizeof(range) : 0);
+	if (!rc)
+		rc = change_commit(op, PURPOSE_DELETE);
+	return rc ? rc : engine_note_purge(engine, purge->ino, purge->from, purge->until);
+}
+
 static int load_purged(struct op *op)
 {
 	struct entry entry;
 	int rc = 0;
 
 	for (uint64_t ino = 1; !rc; ino++) {
-		struct map_cell *cell;
+		struct purge purge;
 
 		PERSIST(rc, op_next(op, OBJECT_PURGED, &ino, KEY_CONTENT_LAST, &entry));
 		if (rc)
 			break;
-		cell = map_add(&op->engine->purged, ino);
-		if (!cell)
-			return -ENOMEM;
-		cell->number = min64(entry.record.span, entry.record.create);
+		purge = purge_decode(&entry);
+		rc = engine_note_purge(op->engine, ino, purge.from, purge.until);
 		op_move_on(op);
 	}
 	return rc == -ENOENT ? 0 : rc;
@@ -135,7 +175,13 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->pending = rc ? 0 : entry.record.create;
-	rc = load_local(op);
+	rc = replica_load(op);
+	/* What was backdated or changed before the volume was opened is not known. */
+	engine->settled_tid = engine_tid(engine);
+	engine->erased_tid = engine->has_transients ? engine_tid(engine) : 0;
+	engine->snapshot_tid = engine->log.head.tid;
+	if (!rc)
+		rc = load_local(op);
 	if (!rc)
 		rc = load_gaps(op);
 	return rc ? rc : load_purged(op);

@@ -23,7 +23,11 @@ enum {
 	LOCAL_SQUEEZED,
 	LOCAL_CLOCK_SEEN, /* these two: see repack/retention.c */
 	LOCAL_CLOCK_TRUSTED,
-	LOCAL_PURGING, /* 1 until a purge has erased what it destroyed */
+	LOCAL_PURGING,      /* 1 until a purge has erased what it destroyed */
+	LOCAL_REPLICA = 32, /* see replica.h */
+	LOCAL_FOLLOW_DELETIONS,
+	LOCAL_SYNC_MS,
+	LOCAL_NOTES = 256, /* and the 255 after it */
 };
 
 struct record settings_seed(const struct engine *engine);
@@ -37,5 +41,16 @@ int settings_load(struct op *op);
 int setting_get(struct op *op, uint64_t key, uint64_t *value);
 /* Adds it to the transaction, if it differs. */
 int setting_put(struct op *op, uint64_t key, uint64_t value);
+
+/* A purge record. One with no data hides its inode from every TID below its span. */
+struct purge {
+	uint64_t ino;
+	uint64_t told;        /* the span: the master has given up all before this */
+	uint64_t from, until; /* the TIDs that it hides here; a slave may spare the rest */
+};
+
+struct purge purge_decode(const struct entry *entry);
+/* Ends a transaction with it, or if `told` is 0 with its deletion. Then it takes effect. */
+int purge_store(struct op *op, const struct purge *purge);
 
 #endif

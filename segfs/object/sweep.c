@@ -137,6 +137,9 @@ int sweep_orphans(struct op *op)
 	struct entry entry;
 	uint64_t ino = 0;
 
+	/* A slave's are swept by its master. */
+	if (op->engine->replica.slave || op->engine->following)
+		return 0;
 	for (;;) {
 		int rc = op_next(op, OBJECT_ORPHANS, &ino, KEY_CONTENT_LAST, &entry);
 

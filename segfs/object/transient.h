@@ -8,7 +8,10 @@
 
 #include "segfs/object/op.h"
 
-/* Backdates the transaction's deletions accordingly. */
+/* Backdates the transaction's deletions accordingly, unless a sender needs their real TID. */
 int transients_erase(struct op *op);
+
+/* Backdates those that were put off, as far as all senders have passed them. No RETRY. */
+int transients_settle(struct op *op);
 
 #endif

@@ -63,7 +63,7 @@ int prune_plan(struct tidy *tidy, const gap_list *wanted, enum pinning pinning, 
 	vec_sort(&pins, ascending);
 	for (size_t i = 0; !rc && i < wanted->count; i++) {
 		uint64_t first = wanted->at[i].first,
-			 last = min64(wanted->at[i].last, engine_tid(engine) - 1);
+			 last = min64(wanted->at[i].last, excess(engine_tid(engine), 1));
 
 		if (last < engine->first_tid)
 			continue;
@@ -190,4 +190,22 @@ int prune(struct tidy *tidy, const gap_list *wanted, struct segfs_prune_result *
 		return rc ? rc : released;
 	rc = history_sweep(tidy, behind ? ALL_TIDS : range, result);
 	return rc ? rc : 1;
+}
+
+int prune_adopt(struct tidy *tidy, const gap_list *gaps)
+{
+	struct engine *engine = tidy->engine;
+	gap_list next = {0}, before = engine->gaps;
+	int rc = gaps_copy(&next, &engine->gaps);
+
+	for (size_t i = 0; !rc && i < gaps->count; i++)
+		rc = gaps_add(&next, gaps->at[i]);
+	if (!rc) {
+		engine->gaps = next;
+		next = before;
+		rc = record_gaps(tidy, &next);
+		tidy->cleaner->measured = false;
+	}
+	vec_free(&next);
+	return rc;
 }

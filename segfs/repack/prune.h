@@ -25,4 +25,7 @@ struct tid_range prune_extent(const struct engine *engine, const gap_list *next)
 /* Prunes, and counts what has left the index. Gives 1 if any TID was given up. */
 int prune(struct tidy *tidy, const gap_list *wanted, struct segfs_prune_result *result);
 
+/* For a slave: takes over its source's gaps, which lie beyond all that it shows. */
+int prune_adopt(struct tidy *tidy, const gap_list *gaps);
+
 #endif

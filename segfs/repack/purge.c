@@ -2,6 +2,7 @@
 
 #include "segfs/index/scan.h"
 #include "segfs/object/inode.h"
+#include "segfs/object/settings.h"
 #include "segfs/object/sweep.h"
 #include "segfs/repack/history.h"
 
@@ -16,9 +17,8 @@ typedef VEC(struct lead) lead_list;
 static int redact(struct op *op, struct lead *lead)
 {
 	struct engine *engine = op->engine;
-	struct record purged = {.object = OBJECT_PURGED, .key = lead->ino, .type = RECORD_SHARED};
+	struct purge purge = {.ino = lead->ino};
 	struct inode inode;
-	struct entry old;
 	int rc = change_begin(op);
 
 	if (!rc)
@@ -28,19 +28,17 @@ static int redact(struct op *op, struct lead *lead)
 	/* Its bytes would stay, with no name left to purge them by. */
 	if (!rc && !inode.st.nlink && !S_ISDIR(inode.st.mode))
 		return -ETXTBSY;
-	purged.span = rc || !inode.st.nlink ? engine->txn.tid : min64(lead->until, engine->txn.tid);
-	if (purged.span <= engine_purged_until(engine, lead->ino))
+	purge.told = purge.until =
+		rc || !inode.st.nlink ? engine->txn.tid : min64(lead->until, engine->txn.tid);
+	if (engine_purges(engine, lead->ino, 0) &&
+	    purge.told <= engine_purged_until(engine, lead->ino))
 		return 0;
-	rc = op_get(op, OBJECT_PURGED, lead->ino, &old);
-	if (!rc || rc == -ENOENT)
-		rc = change_put(op, rc ? NULL : &old.record, purged, NULL, 0);
-	if (!rc)
-		rc = map_reserve(&engine->purged);
-	if (!rc)
-		rc = change_commit(op, PURPOSE_DELETE);
+	/* A former slave may have hidden later TIDs, and spared these. */
+	purge.told = purge.until = max64(purge.until, engine_purged_until(engine, lead->ino));
+	rc = purge_store(op, &purge);
 	if (rc)
 		return rc;
-	map_add(&engine->purged, lead->ino)->number = lead->until = purged.span;
+	lead->until = purge.until;
 	return 1;
 }
 

@@ -104,6 +104,17 @@ int retention_expired(struct tidy *tidy, gap_list *expired, uint64_t *distrusted
 	return rc;
 }
 
+/* Without those two states a sender has to list more, or start over. Only a schedule cares. */
+static int spare_senders(const struct engine *engine, gap_list *expired)
+{
+	const struct watch *watch;
+
+	LIST_FOREACH(watch, &engine->watches, link)
+	if (gaps_spare(expired, watch->since) || gaps_spare(expired, watch->to))
+		return -ENOMEM;
+	return 0;
+}
+
 int retention_apply(struct tidy *tidy)
 {
 	struct segfs_prune_result result = {0};
@@ -112,6 +123,8 @@ int retention_apply(struct tidy *tidy)
 	bool behind = false;
 	int rc = retention_expired(tidy, &expired, &result.distrusted_seconds);
 
+	if (!rc)
+		rc = spare_senders(tidy->engine, &expired);
 	if (!rc)
 		rc = prune_plan(tidy, &expired, PINNING_ALL, &next);
 	range = prune_extent(tidy->engine, &next);

@@ -6,11 +6,9 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/index/scan.h"
 #include "segfs/log/walk.h"
+#include "segfs/repack/evict.h"
 #include "segfs/repack/purge.h"
-#include "segfs/repack/reclaim.h"
-#include "segfs/repack/round.h"
-
-#define DELETING_ROOM (128 * KIB)
+#include "segfs/repack/shadow.h"
 
 static int erase_free_slots(struct tidy *tidy)
 {
@@ -28,27 +26,6 @@ static int erase_free_slots(struct tidy *tidy)
 			rc = tidy_step(tidy);
 	}
 	return rc;
-}
-
-/* Afterwards all that is older than *before is sealed, and has a checkpoint past it. */
-static int seal_all(struct tidy *tidy, uint64_t *before)
-{
-	struct log *log = &tidy->engine->log;
-	uint64_t head = log->head.serial;
-	int rc = 0;
-
-	/* The rest of the log's segment is given up, which must leave room to delete and repack. */
-	while ((!rc || rc == RETRY) && log->head.serial == head)
-		rc = space_available(tidy->engine, PURPOSE_DELETE) > log_room(log) + DELETING_ROOM
-		             ? log_move_on(log, false)
-		             : reclaim(tidy, true);
-	if (log->head.serial != head && (rc == RETRY || rc == -ENOSPC))
-		rc = 0;
-	memset(tidy->cleaner->streams, 0, sizeof(tidy->cleaner->streams));
-	*before = log->head.serial;
-	if (!rc)
-		rc = log_confirm(log, true);
-	return rc ? rc : index_checkpoint(&tidy->engine->index);
 }
 
 static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, struct map *serials)
@@ -75,12 +52,8 @@ static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, s
 /* Repacks the segments in which a purged file has extents that are partly hidden. */
 static int repack_hiding(struct tidy *tidy, uint64_t before)
 {
-	const struct round_options options = {
-		.segments = UINT64_MAX, .bytes = 256 * MIB, .streams = 1, .thrifty = true};
 	struct engine *engine = tidy->engine;
-	struct segfs_repack_result result = {0};
 	struct shadow shadow = {0};
-	victim_list victims = {0};
 	const struct map_cell *cell;
 	struct map serials = {0};
 	int rc = 0;
@@ -88,23 +61,9 @@ static int repack_hiding(struct tidy *tidy, uint64_t before)
 	tidy_stage(tidy, "erasing overwritten bytes", 0);
 	for (size_t i = 0; !rc && (cell = map_next(&engine->purged, &i));)
 		rc = note_hiding(tidy, cell->key, &shadow, &serials);
-	while (!rc) {
-		struct victim victim = {0};
-
-		victims.count = 0;
-		for (size_t i = 0; !rc && (cell = map_next(&serials, &i));)
-			if (cell->key < before &&
-			    volume_get(&engine->vol, cell->key, &victim.segment) &&
-			    !victim.segment.retired)
-				rc = vec_push(&victims, victim);
-		if (rc || !victims.count)
-			break;
-		rc = round_run(tidy, &victims, &options, &result);
-		if (rc >= 0)
-			rc = rc ? 0 : -ENOSPC;
-	}
+	if (!rc)
+		rc = evict(tidy, &serials, before);
 	window_free(&shadow.window);
-	vec_free(&victims);
 	map_free(&serials);
 	return rc;
 }
@@ -191,7 +150,7 @@ int scour(struct tidy *tidy)
 	pthread_mutex_lock(&engine->lock);
 	rc = erase_free_slots(tidy);
 	if (!rc)
-		rc = seal_all(tidy, &before);
+		rc = evict_seal(tidy, &before);
 	if (!rc)
 		rc = repack_hiding(tidy, before);
 	if (!rc)

@@ -44,7 +44,8 @@ int64_t shadow_find(struct tidy *tidy, const gap_list *gaps, const struct record
 
 	shadow->seen = record->span;
 	if (record->type != RECORD_EXTENT || (record->span <= HIDDEN_MIN && !purged) ||
-	    at == record->create || !record_visible(record, at) || (record->flags & RECORD_LOST))
+	    at == record->create || at > engine_tid(tidy->engine) || !record_visible(record, at) ||
+	    (record->flags & RECORD_LOST))
 		return 0;
 	rc = look(tidy, at, record, shadow);
 	if (rc)

@@ -254,6 +254,7 @@ int volume_update_header(struct volume *vol, const struct segment *segment, uint
 	intact = header_read(vol, segment, slot, &header);
 	describe(vol, segment, &header);
 	header.committed_tid = max64(header.committed_tid, committed_tid);
+	volume_add_housed(vol, segment->serial, &header.carried);
 	if (segment->moving) {
 		header.round = round;
 		header.round_append = segment->retired ? 0 : segment->append;

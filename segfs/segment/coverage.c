@@ -15,14 +15,26 @@ static uint32_t gap_after(const struct coverage *coverage, size_t i)
 
 void coverage_add(struct coverage *coverage, uint32_t id)
 {
-	struct id_range *ranges = coverage->ranges;
-	size_t i = coverage->count;
+	if (!coverage_has(coverage, id))
+		coverage_add_range(coverage, (struct id_range){id, id});
+}
 
-	if (coverage_has(coverage, id))
-		return;
-	for (coverage->count++; i && ranges[i - 1].first > id; i--)
+void coverage_add_range(struct coverage *coverage, struct id_range range)
+{
+	struct id_range *ranges = coverage->ranges;
+	size_t kept = 0, i;
+
+	for (i = 0; i < coverage->count; i++) {
+		if (ranges[i].last < range.first || range.last < ranges[i].first)
+			ranges[kept++] = ranges[i];
+		else
+			range = (struct id_range){(uint32_t)min64(range.first, ranges[i].first),
+			                          (uint32_t)max64(range.last, ranges[i].last)};
+	}
+	coverage->count = kept + 1;
+	for (i = kept; i && ranges[i - 1].first > range.first; i--)
 		ranges[i] = ranges[i - 1];
-	ranges[i] = (struct id_range){id, id};
+	ranges[i] = range;
 	while (coverage->count > 1) {
 		size_t nearest = 0;
 

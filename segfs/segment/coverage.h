@@ -15,6 +15,7 @@ struct coverage {
 
 bool coverage_has(const struct coverage *coverage, uint32_t id);
 void coverage_add(struct coverage *coverage, uint32_t id);
+void coverage_add_range(struct coverage *coverage, struct id_range range);
 
 static inline struct coverage coverage_of_all(void)
 {

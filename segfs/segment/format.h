@@ -62,6 +62,7 @@ enum record_type {
 	RECORD_LOSS,
 	RECORD_SHARED = 64,
 	RECORD_SNAPSHOT,
+	RECORD_EPOCH,
 	RECORD_LOCAL = 96,
 };
 
@@ -119,7 +120,8 @@ struct disk_header {
 	le64 hint_round, hint_intact;
 	le64 round;
 	le32 round_append, round_records;
-	uint8_t pad2[24];
+	uint8_t family[16];
+	uint8_t pad2[8];
 	le32 id, piece;
 	struct disk_range carried[MASTER_RANGES_MAX];
 	uint8_t pad4[248];

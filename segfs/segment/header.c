@@ -62,6 +62,7 @@ void header_encode(const struct header *header, struct disk_header *disk)
 		.id = put32(header->id),
 		.piece = put32(header->piece),
 	};
+	memcpy(disk->family, identity->family, sizeof(disk->family));
 	coverage_encode(&header->carried, disk->carried);
 	memcpy(disk->magic, HEADER_MAGIC, sizeof(disk->magic));
 	memcpy(disk->fs_uuid, identity->uuid, sizeof(disk->fs_uuid));
@@ -84,6 +85,7 @@ static void decode(const struct disk_header *disk, struct header *header)
 	memcpy(identity->label, disk->label, SEGFS_LABEL_MAX);
 	identity->label[SEGFS_LABEL_MAX] = '\0';
 	identity->compatible = get64(disk->compatible);
+	memcpy(identity->family, disk->family, sizeof(identity->family));
 	identity->hash_seed = get64(disk->hash_seed);
 	identity->segment_size = UINT64_C(1) << disk->size_shift;
 	roster_decode(&disk->roster, &identity->roster);

@@ -7,7 +7,8 @@
 
 /* What every header of a volume repeats. */
 struct identity {
-	uint8_t uuid[16];
+	uint8_t uuid[16];   /* of the volume: it salts the checksums */
+	uint8_t family[16]; /* of the filesystem: a master and its slaves share it */
 	char label[SEGFS_LABEL_MAX + 1];
 	uint64_t compatible;
 	uint64_t hash_seed; /* of names */
@@ -58,7 +59,7 @@ struct header {
 	 */
 	uint64_t round;
 	uint32_t round_append, round_records;
-	struct coverage carried; /* by a packed segment, beside its own id */
+	struct coverage carried; /* beside its own id */
 	/* Every record that was stamped with a TID above the floor is listed. */
 	uint64_t deletion_floor;
 	uint32_t deletion_count;

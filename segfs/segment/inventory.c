@@ -109,6 +109,12 @@ void volume_remove(struct volume *vol, uint64_t serial)
 	pthread_mutex_lock(&vol->mutex);
 	segment = inventory_find(vol, serial);
 	if (segment) {
+		const struct map_cell *housed = map_find(&vol->homes, serial);
+
+		if (housed) {
+			free(housed->pointer);
+			map_remove(&vol->homes, serial);
+		}
 		inventory_move(vol, segment, NO_SLOT);
 		map_remove(&vol->by_serial, serial);
 		if (segment->id && vol->ids.count < LOGICAL_ID_LIMIT - 1)

@@ -9,7 +9,6 @@
 
 #define STRIDE (PIECE_SIZE + sizeof(le32))
 #define PIECES_MAX (PAYLOAD_MAX / PIECE_SIZE)
-#define STORED_MAX (PIECES_MAX * STRIDE)
 #define COMPRESS_MIN 128
 #define ZSTD_LEVEL 3
 
@@ -101,6 +100,19 @@ int payload_encode_within(const void *plain, size_t len, enum segfs_codec codec,
 	return 0;
 }
 
+int payload_wrap(const struct record *record, const uint8_t *stored, struct payload *out)
+{
+	size_t length = record->data_length, padded = round_up(length, DATA_ALIGN);
+
+	*out = (struct payload){malloc(padded), record->data_length, record->data_sum,
+	                        record->codec, false};
+	if (!out->bytes)
+		return -ENOMEM;
+	memcpy(out->bytes, stored, length);
+	memset(out->bytes + length, 0, padded - length);
+	return 0;
+}
+
 void payload_free(struct payload *payload)
 {
 	if (!payload->given)
@@ -117,12 +129,17 @@ uint64_t payload_size(const struct record *record)
 	return record->data_length - (record->data_length + STRIDE - 1) / STRIDE * sizeof(le32);
 }
 
+static bool is_plausible(const struct record *record)
+{
+	return record->data_length <= PAYLOAD_STORED_MAX && payload_size(record) <= PAYLOAD_MAX &&
+	       record->data_offset >= DATA_START;
+}
+
 /* Reads part of the stored bytes into a new buffer. */
 static int fetch(struct volume *vol, const struct record *record, size_t start, size_t end,
                  uint8_t **stored)
 {
-	if (record->data_length > STORED_MAX || payload_size(record) > PAYLOAD_MAX ||
-	    record->data_offset < DATA_START || start >= end)
+	if (!is_plausible(record) || start >= end)
 		return -EBADMSG;
 	*stored = malloc(round_up(end - start, DATA_ALIGN));
 	if (!*stored)
@@ -260,6 +277,13 @@ int payload_verify(struct volume *vol, const struct record *record)
 	return rc;
 }
 
+static int check_stored(const struct record *record, const uint8_t *stored)
+{
+	if (in_pieces(record))
+		return take_pieces(record, stored, NULL, payload_size(record), 0);
+	return whole_is_intact(record, stored) ? 0 : -EBADMSG;
+}
+
 int payload_copy(struct volume *vol, const struct record *record, struct payload *out)
 {
 	uint32_t length = record->data_length;
@@ -272,7 +296,14 @@ int payload_copy(struct volume *vol, const struct record *record, struct payload
 	}
 	memset(stored + length, 0, round_up(length, DATA_ALIGN) - length);
 	*out = (struct payload){stored, length, record->data_sum, record->codec, false};
-	if (in_pieces(record))
-		return take_pieces(record, stored, NULL, payload_size(record), 0);
-	return whole_is_intact(record, stored) ? 0 : -EBADMSG;
+	return check_stored(record, stored);
+}
+
+int payload_load(struct volume *vol, const struct record *record, uint8_t *stored)
+{
+	int rc = is_plausible(record) ? volume_read(vol, record->serial, stored,
+	                                            record->data_length, record->data_offset)
+	                              : -EBADMSG;
+
+	return rc ? rc : check_stored(record, stored);
 }

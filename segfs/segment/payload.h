@@ -8,6 +8,9 @@
 #include "segfs/segment/record.h"
 #include "segfs/segment/volume.h"
 
+/* With a checksum for each piece. */
+#define PAYLOAD_STORED_MAX (PAYLOAD_MAX + PAYLOAD_MAX / PIECE_SIZE * 4)
+
 struct payload {
 	uint8_t *bytes; /* from malloc(), padded with zeros to DATA_ALIGN */
 	uint32_t length, sum;
@@ -20,6 +23,8 @@ int payload_encode(const void *plain, size_t len, enum segfs_codec codec, struct
 /* The same, with `codec` if that comes to at most `room` bytes, which is below `len`. */
 int payload_encode_within(const void *plain, size_t len, enum segfs_codec codec, size_t room,
                           struct payload *out);
+/* Copies a record's stored bytes. */
+int payload_wrap(const struct record *record, const uint8_t *stored, struct payload *out);
 void payload_free(struct payload *payload);
 
 /* The data_sum of a payload that is stored whole. */
@@ -40,6 +45,9 @@ int payload_decode(const struct record *record, const uint8_t *stored, void *buf
 
 /* Reads the stored bytes as they are. Fails as payload_verify() does, but gives wrong ones too. */
 int payload_copy(struct volume *vol, const struct record *record, struct payload *out);
+
+/* The same, into room for the record's data_length. */
+int payload_load(struct volume *vol, const struct record *record, uint8_t *stored);
 
 /* Verifies all of the stored bytes: 0, -EBADMSG if they are wrong, or the device's error. */
 int payload_verify(struct volume *vol, const struct record *record);

@@ -8,6 +8,14 @@
 /* TIDs are below this, and above 0. */
 #define TID_LIMIT (UINT64_C(1) << 63)
 
+/* An object's number is a zero bit, the logical id of its home segment, and a counter. */
+#define COUNTER_BITS 39
+
+static inline uint32_t object_home(uint64_t object)
+{
+	return (uint32_t)(object >> COUNTER_BITS) % LOGICAL_ID_LIMIT;
+}
+
 struct record {
 	uint64_t object, key, create;
 	uint64_t deleted; /* 0 while it lives; `create` once erased, so that no TID sees it */
@@ -49,6 +57,12 @@ static inline bool record_is_indexed(const struct record *record)
 static inline bool record_is_master(const struct record *record)
 {
 	return record->type == RECORD_MASTER || record->type == RECORD_FORWARD;
+}
+
+/* Inodes, names and contents: what a slave holds exactly as its master does. */
+static inline bool record_is_of_tree(const struct record *record)
+{
+	return record->type >= RECORD_INODE && record->type < RECORD_SHARED;
 }
 
 void record_encode_body(const struct record *record, struct disk_body *body);

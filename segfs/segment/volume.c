@@ -32,6 +32,9 @@ void volume_destroy(struct volume *vol)
 
 	for (size_t i = 0; (cell = map_next(&vol->by_serial, &i));)
 		free(cell->pointer);
+	for (size_t i = 0; (cell = map_next(&vol->homes, &i));)
+		free(cell->pointer);
+	map_free(&vol->homes);
 	map_free(&vol->by_serial);
 	map_free(&vol->by_slot);
 	map_free(&vol->ids);

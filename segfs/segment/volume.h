@@ -79,6 +79,7 @@ struct volume {
 	pthread_mutex_t mutex;
 	struct map by_serial, by_slot; /* to struct segment; slots are keyed plus one */
 	struct map ids;                /* logical id to how many pieces it has had */
+	struct map homes; /* serial to the struct coverage that a log segment has come to carry */
 	struct cursors next;
 	struct usage usage;
 	uint32_t used[SEGFS_DEVICES_MAX]; /* slots */
@@ -130,6 +131,10 @@ int volume_jump(struct volume *vol, uint64_t serial);
 
 /* Counts a record in, or out if `sign` is -1, and widens its segment's range of TIDs. */
 void volume_account(struct volume *vol, const struct record *record, int64_t sign);
+/* homes.c: makes a log segment carry the home id of an object that was born on another volume. */
+int volume_house(struct volume *vol, uint64_t serial, uint32_t home);
+/* Adds the ids that this has given it since the volume was opened. */
+void volume_add_housed(struct volume *vol, uint64_t serial, struct coverage *carried);
 bool volume_has_id(struct volume *vol, uint32_t id);
 void volume_extend(struct volume *vol, uint64_t serial, uint32_t append, uint32_t records,
                    bool sealed);

@@ -114,7 +114,7 @@ class Format(Case):
         self.assertEqual({header.seed for header in volume.headers},
                          {view.only(reader.ROOT + 1, reader.SHARED).span})
         self.assertEqual({r.codec for r in records if r.type == reader.EXTENT}, {0, number})
-        self.assertEqual({r.type for r in records}, {8, 9, *range(16, 24), 64, 96})
+        self.assertEqual({r.type for r in records}, {8, 9, *range(16, 24), 64, 66, 96})
         self.assertGreater(len(volume.logs()), 3)
         trimmed = next(r.create for r in records
                        if r.type == reader.INODE and view.inode(r).trim_tid)
@@ -244,7 +244,7 @@ class Format(Case):
         self.assertRaises(reader.Pruned, reader.View, volume, records, before)
         settings = reader.View(volume, records).all(reader.ROOT + 3, reader.LOCAL)
         self.assertEqual({r.key: r.span for r in settings},
-                         {1: 0, 3: 7200, 4: 48, 5: 60, 6: 1, 10: 0})
+                         {1: 0, 3: 7200, 4: 48, 5: 60, 6: 1, 10: 0, 33: 0, 34: 0})
         self.assertTrue([r for r in records if r.flags & reader.THINNED and r.codec])
         self.assertTrue([r for r in records if r.deleted == r.create])
         packed = [r for r in records if r.serial in volume.packed()]

@@ -326,7 +326,7 @@ static bool same_tree(struct view *view)
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)
 		if (view->state->node[slot] && view->state->node[slot]->st.nlink > 0)
 			compare_node(view, slot);
-	if (view->at == SEGFS_NOW)
+	if (view->at == SEGFS_NOW && !view->model->any_snapshots)
 		compare_snapshots(view);
 	return !view->difference[0];
 }

@@ -253,19 +253,6 @@ static bool recover(struct sim *sim, bool risky)
 	return true;
 }
 
-/* An interrupted create has taken effect; only the volume knows the inode's number. */
-static void learn_new_inode(struct model *model, struct segfs *fs)
-{
-	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++) {
-		const struct node *dir = model->draft.node[slot];
-
-		for (unsigned name = 0; dir && name < NAMES; name++)
-			if (dir->child[name] && model->draft.node[dir->child[name]]->st.ino == 0)
-				model_edit(model, dir->child[name])->st.ino =
-					ino_of(fs, SEGFS_NOW, dir->st.ino, entry_name(name));
-	}
-}
-
 /* The records alone must tell the same story, and end at the same TID. */
 static void check_without_index(struct sim *sim, uint64_t tid)
 {
@@ -288,28 +275,13 @@ static void check_survivor(struct sim *sim)
 {
 	struct reader reader = reader_open(sim->store, sim->options);
 	struct model *model = &sim->work.model;
-	uint64_t tid = tid_of(reader.fs), pending = info_of(reader.fs).pending_tid, first_tid;
-	struct state rollback = {0};
-	size_t index;
+	uint64_t tid = tid_of(reader.fs);
+	size_t states = model->count;
+	struct state rollback = workload_cut_back(&sim->work, reader.fs);
+	bool pending = rollback.first_tid != 0;
 
-	CHECK_LE(sim->work.durable_tid, tid);
-	/* A reader must see nothing of an unfinished rollback, and the next writer all of it. */
-	if (pending) {
-		index = model_find(model, pending);
-		rollback = model->states[index];
-		model_rewind(model, index);
-		sim->totals->rollbacks++;
-	}
-	index = compare_tid(reader.fs, model, tid, SEGFS_NOW);
-	sim->totals->losses += index + 2 < model->count;
-	model_rewind(model, index + 1);
-	/* The surviving state ends at this TID, whatever its call went on to use. */
-	if (model->draft.tid > tid) {
-		first_tid = model->draft.first_tid;
-		learn_new_inode(model, reader.fs);
-		model->count--;
-		model_commit(model, first_tid, tid);
-	}
+	sim->totals->rollbacks += pending;
+	sim->totals->losses += model->count + 1 + pending < states;
 	compare_past(reader.fs, model, &sim->rng);
 	reader_close(reader);
 	check_is_clean(sim->store, sim->options);
@@ -317,10 +289,7 @@ static void check_survivor(struct sim *sim)
 		check_without_index(sim, tid);
 	if (sim->work.stores && !pending)
 		devices_read_degraded(&sim->work, tid, &sim->rng);
-	if (pending) {
-		model->draft = rollback;
-		model_commit(model, rollback.first_tid, SEGFS_NOW);
-	}
+	workload_expect_rollback(&sim->work, &rollback);
 }
 
 static void die(struct sim *sim, enum place place, bool lose_power)

@@ -70,6 +70,7 @@ struct model {
 	struct tid_span *pruned;
 	size_t pruned_count;
 	bool squeezed;
+	bool any_snapshots; /* they are not compared: a slave's may lead or lag */
 	struct state *states;
 	size_t count, capacity;
 	struct state draft; /* starts as a copy of the newest state */

@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/param.h>
 
+#include "tests/sim/compare.h"
 #include "tests/sim/ops.h"
 
 bool workload_faulted(const struct workload *work)
@@ -210,6 +211,50 @@ void workload_start(struct workload *work, struct segfs *fs)
 	work->fs = fs;
 	work->durable_tid = tid_of(fs);
 	model_init(&work->model, &root, work->durable_tid);
+}
+
+/* An interrupted create has taken effect; only the volume knows the inode's number. */
+static void learn_new_inode(struct model *model, struct segfs *fs)
+{
+	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++) {
+		const struct node *dir = model->draft.node[slot];
+
+		for (unsigned name = 0; dir && name < NAMES; name++)
+			if (dir->child[name] && model->draft.node[dir->child[name]]->st.ino == 0)
+				model_edit(model, dir->child[name])->st.ino =
+					ino_of(fs, SEGFS_NOW, dir->st.ino, entry_name(name));
+	}
+}
+
+struct state workload_cut_back(struct workload *work, struct segfs *fs)
+{
+	struct model *model = &work->model;
+	uint64_t tid = tid_of(fs), pending = info_of(fs).pending_tid, first_tid;
+	struct state rollback = {0};
+
+	CHECK_LE(work->durable_tid, tid);
+	/* A reader must see nothing of an unfinished rollback, and the next writer all of it. */
+	if (pending) {
+		rollback = model->states[model_find(model, pending)];
+		model_rewind(model, model_find(model, pending));
+	}
+	model_rewind(model, compare_tid(fs, model, tid, SEGFS_NOW) + 1);
+	/* The surviving state ends at this TID, whatever its call went on to use. */
+	if (model->draft.tid > tid) {
+		first_tid = model->draft.first_tid;
+		learn_new_inode(model, fs);
+		model->count--;
+		model_commit(model, first_tid, tid);
+	}
+	return rollback;
+}
+
+void workload_expect_rollback(struct workload *work, const struct state *rollback)
+{
+	if (!rollback->first_tid)
+		return;
+	work->model.draft = *rollback;
+	model_commit(&work->model, rollback->first_tid, SEGFS_NOW);
 }
 
 void workload_resume(struct workload *work, struct segfs *fs)

@@ -34,6 +34,12 @@ struct workload {
 
 /* Takes on a newly made filesystem. Release the model with model_free(). */
 void workload_start(struct workload *work, struct segfs *fs);
+/*
+ * Checks what a failure has left, and rewinds the model to that. Gives the state that an
+ * unfinished rollback leads to, or else zeros; pass it to the second before resuming.
+ */
+struct state workload_cut_back(struct workload *work, struct segfs *fs);
+void workload_expect_rollback(struct workload *work, const struct state *rollback);
 /* Takes on the same volume opened again, with the newest state's tree and no orphans. */
 void workload_resume(struct workload *work, struct segfs *fs);
 /* Closes the filesystem, which acknowledges everything unless the device fails. */

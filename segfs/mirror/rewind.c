@@ -1,0 +1,276 @@
+#include "segfs/mirror/rewind.h"
+
+#include "segfs/index/changes.h"
+#include "segfs/index/checkpoint.h"
+#include "segfs/object/replica.h"
+#include "segfs/object/settings.h"
+#include "segfs/repack/evict.h"
+#include "segfs/repack/reclaim.h"
+#include "segfs/segment/table.h"
+
+#define EDITS_MAX 128
+
+/* Repeats a step that makes one transaction. Whoever is tidying must make room for itself. */
+#define INSIST(rc, tidy, call)                                                                     \
+	do                                                                                         \
+		(rc) = (call);                                                                     \
+	while ((rc) == RETRY || ((rc) == -ENOSPC && !reclaim(tidy, true)))
+
+static int log_edits(struct op *op, const record_list *records, uint64_t target)
+{
+	int rc = change_begin(op);
+
+	for (size_t i = 0; !rc && i < records->count; i++)
+		rc = txn_delete_at(&op->engine->txn, &records->at[i],
+		                   records->at[i].create > target ? records->at[i].create : 0);
+	return rc ? rc : change_commit(op, PURPOSE_DELETE);
+}
+
+/* Erases a tree's later records; or else revives those that were there at the target. */
+static int edit(struct tidy *tidy, int tree, bool erasing, uint64_t target)
+{
+	const struct tid_range later = {target + 1, UINT64_MAX};
+	record_list records = {0};
+	struct key next = {0};
+	bool done = false;
+	int rc = 0;
+
+	while (!rc && !done) {
+		struct entry entry;
+		const struct record *record = &entry.record;
+
+		rc = changes_next_in(&tidy->engine->index, &tidy->op.pins, tree, &next, later,
+		                     &entry);
+		done = rc == -ENOENT;
+		if (done)
+			rc = 0;
+		else if (!rc && record_is_of_tree(record) &&
+		         (erasing ? record->create > target : record_visible(record, target)))
+			rc = vec_push(&records, *record);
+		if (!rc && records.count >= (done ? 1 : EDITS_MAX)) {
+			INSIST(rc, tidy, log_edits(&tidy->op, &records, target));
+			records.count = 0;
+		}
+		if (!rc)
+			rc = tidy_step(tidy);
+	}
+	vec_free(&records);
+	return rc;
+}
+
+/* A segment's last record is a commit, which has the newest TID there was. Does I/O. */
+static bool was_written_after(struct volume *vol, const struct segment *segment, uint64_t tid)
+{
+	struct record last;
+	struct table table;
+	bool earlier = !table_open(&table, vol, segment->serial) &&
+	               table_get(&table, segment->records - 1, &last) &&
+	               last.type == RECORD_COMMIT && last.create <= tid;
+
+	table_close(&table);
+	return !earlier;
+}
+
+/* Before a refill, stamps matter too: a record that has been forgotten may be given again. */
+static int evict_later(struct tidy *tidy, uint64_t target)
+{
+	struct engine *engine = tidy->engine;
+	bool stamped_too = engine->replica.refill;
+	segment_list list = {0};
+	struct map serials = {0};
+	uint64_t before = 0;
+	int rc = evict_seal(tidy, &before);
+
+	if (!rc)
+		rc = volume_list(&engine->vol, false, &list);
+	pthread_mutex_unlock(&engine->lock);
+	for (size_t i = 0; !rc && i < list.count && list.at[i].serial < before; i++) {
+		const struct segment *segment = &list.at[i];
+
+		if (kind_has_records(segment->kind) && !segment->retired && segment->records > 1 &&
+		    ((stamped_too && segment->last_tid > target) ||
+		     was_written_after(&engine->vol, segment, target)))
+			rc = map_add(&serials, segment->serial) ? 0 : -ENOMEM;
+	}
+	pthread_mutex_lock(&engine->lock);
+	if (!rc)
+		rc = evict(tidy, &serials, before);
+	vec_free(&list);
+	map_free(&serials);
+	return rc;
+}
+
+/* Ends a transaction that takes the TIDs of `cut` out of one record, if it has any. */
+typedef int cutter(struct op *op, const struct entry *entry, struct tid_range cut);
+
+static int cut_gap(struct op *op, const struct entry *entry, struct tid_range cut)
+{
+	struct record gap = entry->record;
+	int rc;
+
+	if (min64(gap.span, gap.create - 1) < cut.earliest || gap.key > cut.latest)
+		return 0;
+	gap.span = cut.earliest - 1;
+	rc = gap.key <= gap.span ? change_put(op, &entry->record, gap, NULL, 0)
+	                         : change_delete(op, &entry->record);
+	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
+}
+
+static int cut_snapshot(struct op *op, const struct entry *entry, struct tid_range cut)
+{
+	int rc;
+
+	if (entry->record.span < cut.earliest)
+		return 0;
+	engine_note_snapshots(op->engine);
+	rc = change_delete(op, &entry->record);
+	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
+}
+
+/* What a purge has taken from the TIDs that stay does not come back. */
+static int cut_purge(struct op *op, const struct entry *entry, struct tid_range cut)
+{
+	struct purge purge = purge_decode(entry);
+
+	if (purge.told <= cut.earliest)
+		return 0;
+	purge.told = purge.until = purge.from < min64(purge.until, cut.earliest)
+	                                   ? min64(purge.until, cut.earliest)
+	                                   : 0;
+	return purge_store(op, &purge);
+}
+
+static int cut_next(struct op *op, uint64_t object, uint64_t *key, cutter *cut_one,
+                    struct tid_range cut)
+{
+	struct entry entry;
+	int rc = change_begin(op);
+
+	if (!rc)
+		rc = op_next(op, object, key, KEY_CONTENT_LAST, &entry);
+	return rc ? rc : cut_one(op, &entry, cut);
+}
+
+static int cut_each(struct tidy *tidy, uint64_t object, cutter *cut_one, struct tid_range cut)
+{
+	int rc = 0;
+
+	for (uint64_t key = 0; !rc; key++) {
+		INSIST(rc, tidy, cut_next(&tidy->op, object, &key, cut_one, cut));
+		op_move_on(&tidy->op);
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
+/* No gap may reach beyond the cut's end. */
+static int cut_gaps(struct tidy *tidy, struct tid_range cut)
+{
+	gap_list *gaps = &tidy->engine->gaps;
+	size_t kept = 0;
+	int rc = cut_each(tidy, OBJECT_GAPS, cut_gap, cut);
+
+	if (rc)
+		return rc;
+	for (size_t i = 0; i < gaps->count; i++) {
+		struct gap gap = gaps->at[i];
+
+		if (gap.first <= cut.latest)
+			gap.last = min64(gap.last, cut.earliest - 1);
+		if (gap.first <= gap.last)
+			gaps->at[kept++] = gap;
+	}
+	gaps->count = kept;
+	return 0;
+}
+
+static int begin(struct tidy *tidy, uint64_t target)
+{
+	struct engine *engine = tidy->engine;
+	uint64_t newest = engine_tid(engine);
+	bool loses = min64(engine->index.totals.changed, newest) > target;
+	const struct gap *gap = gaps_find(&engine->gaps, target);
+	struct replica replica = engine->replica;
+	int rc = 0;
+
+	/* With no change since, a pruned TID is the same as the present, and so is exact after all.
+	 */
+	if (gap && !loses)
+		rc = cut_gaps(tidy, (struct tid_range){target, newest});
+	else if (gap)
+		target = gap->first - 1;
+	if (target < engine->first_tid)
+		target = 0;
+	/* Erasing and purging leave nothing to revive. */
+	replica.refill =
+		target && (replica.refill || (target < newest && engine->purged_tid > target + 1) ||
+	                   (loses && engine->has_transients));
+	replica.incomplete = target && (replica.incomplete || replica.refill);
+	replica.slave = replica.rewinding = true;
+	replica.shown = target;
+	replica.high = max64(replica.high, newest);
+	replica.staged_tid = 0;
+	replica.staged = (struct key){0};
+	engine->rewinds++;
+	if (!rc)
+		INSIST(rc, tidy, replica_store(&tidy->op, &replica));
+	engine->settled_tid = min64(engine->settled_tid, target);
+	engine->erased_tid = min64(engine->erased_tid, target);
+	return rc ? rc : log_sync(&engine->log);
+}
+
+static int discard_records(struct tidy *tidy, uint64_t target)
+{
+	struct totals *totals = &tidy->engine->index.totals;
+	int rc;
+
+	if (totals->changed <= target)
+		return 0;
+	rc = edit(tidy, TREE_LIVE, true, target);
+	if (!rc)
+		rc = edit(tidy, TREE_HISTORY, true, target);
+	if (!rc)
+		rc = edit(tidy, TREE_HISTORY, false, target);
+	if (!rc)
+		rc = evict_later(tidy, target);
+	if (rc)
+		return rc;
+	totals->changed = target;
+	totals->miscounted = true;
+	/* A checkpoint is taken only if the log has gone on. */
+	rc = log_confirm(&tidy->engine->log, true);
+	return rc ? rc : index_checkpoint(&tidy->engine->index);
+}
+
+static int finish(struct tidy *tidy)
+{
+	struct engine *engine = tidy->engine;
+	struct replica replica = engine->replica;
+	const struct tid_range later = {replica.shown + 1, UINT64_MAX};
+	int rc = cut_each(tidy, OBJECT_SNAPSHOTS, cut_snapshot, later);
+
+	if (!rc)
+		rc = discard_records(tidy, replica.shown);
+	if (!rc)
+		rc = cut_gaps(tidy, later);
+	if (!rc)
+		rc = cut_each(tidy, OBJECT_PURGED, cut_purge, later);
+	if (rc)
+		return rc;
+	engine->purged_tid = min64(engine->purged_tid, later.earliest);
+	tidy->cleaner->measured = tidy->cleaner->overlap_free = false;
+	replica.rewinding = false;
+	replica.high = replica.shown;
+	INSIST(rc, tidy, replica_store(&tidy->op, &replica));
+	return rc ? rc : log_sync(&engine->log);
+}
+
+int rewind_to(struct segfs *fs, uint64_t target)
+{
+	struct tidy tidy;
+	int rc;
+
+	tidy_begin(&tidy, &fs->cleaner, NULL);
+	tidy.op.mirroring = true;
+	rc = begin(&tidy, target);
+	return tidy_end(&tidy, rc ? rc : finish(&tidy));
+}

@@ -1,0 +1,91 @@
+#include "segfs/object/lineage.h"
+
+#include "segfs/base/env.h"
+
+bool lineage_is_due(const struct engine *engine)
+{
+	const struct txn *txn = &engine->txn;
+
+	if (engine->epoch_begun || engine->replica.slave || engine->pending)
+		return false;
+	for (size_t i = 0; i < txn->puts.count; i++)
+		if (txn->puts.at[i].record.type == RECORD_EPOCH)
+			return false;
+	return true;
+}
+
+int lineage_put(struct op *op, const struct epoch *epoch)
+{
+	const struct record record = {.object = OBJECT_EPOCHS,
+	                              .key = epoch->start,
+	                              .span = epoch->fork,
+	                              .type = RECORD_EPOCH};
+	const le64 id = put64(epoch->id);
+
+	return change_put(op, NULL, record, &id, sizeof(id));
+}
+
+int lineage_begin(struct op *op, uint64_t fork)
+{
+	struct epoch epoch = {.start = op->engine->txn.tid, .fork = fork};
+	int rc = env_random(&op->engine->vol.env, &epoch.id, sizeof(epoch.id));
+
+	epoch.id |= 1;
+	return rc ? rc : lineage_put(op, &epoch);
+}
+
+void lineage_begun(struct engine *engine)
+{
+	engine->epoch_begun = true;
+	engine->epoch_changes++;
+}
+
+int lineage_load(struct op *op, epoch_list *epochs)
+{
+	int rc = 0;
+
+	epochs->count = 0;
+	for (uint64_t key = 1; !rc; key++) {
+		struct entry entry;
+		le64 id = {0};
+
+		PERSIST(rc, op_next(op, OBJECT_EPOCHS, &key, KEY_CONTENT_LAST, &entry));
+		if (rc)
+			break;
+		if (entry.data_length == sizeof(id))
+			memcpy(&id, entry.data, sizeof(id));
+		rc = vec_push(epochs,
+		              ((struct epoch){key, min64(entry.record.span, key - 1), get64(id)}));
+		op_move_on(op);
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
+/* 1 if more may be left. */
+static int drop_some(struct op *op, uint64_t start, record_list *records)
+{
+	int rc = change_begin(op);
+
+	records->count = 0;
+	if (!rc)
+		rc = op_collect(op, OBJECT_EPOCHS, start, KEY_CONTENT_LAST, CHANGE_DELETES_MAX,
+		                records);
+	for (size_t i = 0; !rc && i < records->count; i++)
+		rc = change_delete(op, &records->at[i]);
+	if (!rc)
+		rc = change_commit(op, PURPOSE_REPAIR);
+	op->engine->epoch_changes += records->count;
+	return rc ? rc : records->count > 0;
+}
+
+int lineage_drop(struct op *op, uint64_t start)
+{
+	record_list records = {0};
+	int rc;
+
+	do
+		rc = drop_some(op, start, &records);
+	while (rc > 0 || rc == RETRY);
+	vec_free(&records);
+	return rc;
+}

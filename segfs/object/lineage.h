@@ -1,0 +1,33 @@
+/*
+ * Epochs tell whether two volumes have the same history, and where they part. A master begins
+ * one when it is promoted, and with its first transaction after each mount, since what was mounted
+ * may be a copy or an old backup. An epoch's history is its predecessor's up to its fork TID.
+ */
+#ifndef SEGFS_OBJECT_LINEAGE_H
+#define SEGFS_OBJECT_LINEAGE_H
+
+#include "segfs/object/change.h"
+
+struct epoch {
+	uint64_t start, fork;
+	uint64_t id; /* random */
+};
+
+/* In order. */
+typedef VEC(struct epoch) epoch_list;
+
+/* Whether the transaction being planned is a master's first since it was mounted. */
+bool lineage_is_due(const struct engine *engine);
+
+/* Adds an epoch to the transaction: a new one that starts with it, or another volume's. */
+int lineage_begin(struct op *op, uint64_t fork);
+int lineage_put(struct op *op, const struct epoch *epoch);
+/* Call it once a transaction with a new epoch is committed. */
+void lineage_begun(struct engine *engine);
+
+/* These give no RETRY. One that is damaged gets the id 0. */
+int lineage_load(struct op *op, epoch_list *epochs);
+/* Deletes the epochs that start at `start` or later. */
+int lineage_drop(struct op *op, uint64_t start);
+
+#endif
