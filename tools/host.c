@@ -55,9 +55,15 @@ static void serve_control(void *context, int fd)
 	host_control_serve(host->volume->fs, &host->holdings, fd);
 }
 
+static void serve_replicate(void *host, int fd)
+{
+	replicate_hub_serve(host_hub(host), fd);
+}
+
 /* Each gets the host as its context. */
 static host_server *const services[HOST_SERVICES] = {
 	[HOST_CONTROL] = serve_control,
+	[HOST_REPLICATE] = serve_replicate,
 };
 
 static int32_t admit(struct connection *connection, const struct hello *hello, struct offer *offer)
@@ -156,6 +162,29 @@ static void *keep_door(void *context)
 	return NULL;
 }
 
+static int fetch(void *context)
+{
+	struct host *host = context;
+	int rc;
+
+	pthread_rwlock_rdlock(&host->mount_lock);
+	rc = host->mount ? host->mount->fetch(host->mount->context) : 0;
+	pthread_rwlock_unlock(&host->mount_lock);
+	return rc;
+}
+
+static void report(void *context, const char *message)
+{
+	struct host *host = context;
+
+	pthread_rwlock_rdlock(&host->mount_lock);
+	if (host->mount && host->mount->report)
+		host->mount->report(host->mount->context, message);
+	else
+		cli_error("%s: %s", host->volume->name, message);
+	pthread_rwlock_unlock(&host->mount_lock);
+}
+
 static void on_devices_changed(void *host, const struct volume_id *id)
 {
 	sockets_rename(&((struct host *)host)->listener, id);
@@ -177,6 +206,8 @@ static void open_door(struct host *host)
 int host_start(struct volume *volume, struct host **started)
 {
 	struct host *host = malloc(sizeof(*host));
+	const struct replicate_hub_hooks hooks = {
+		.context = host, .fetch = fetch, .report = report};
 	int rc;
 
 	*started = NULL;
@@ -187,6 +218,8 @@ int host_start(struct volume *volume, struct host **started)
 	                      .lock = PTHREAD_MUTEX_INITIALIZER,
 	                      .ended = PTHREAD_COND_INITIALIZER};
 	rc = holdings_init(&host->holdings, volume->dev);
+	if (!rc && !(host->hub = replicate_hub_new(volume->fs, &hooks)))
+		rc = -ENOMEM;
 	if (rc) {
 		free(host);
 		return cli_fail(rc, volume->name, NULL);
@@ -229,8 +262,10 @@ void host_stop(struct host *host)
 		shutdown(host->listener.fd, SHUT_RDWR);
 		pthread_join(host->doorman, NULL);
 	}
+	replicate_hub_stop(host->hub);
 	hang_up(host, HOST_SERVICES);
 	sockets_close(&host->listener);
+	replicate_hub_free(host->hub);
 	free(host);
 }
 

@@ -44,6 +44,7 @@ static void *work(void *context)
 
 		for (const struct ack *each = all; each; each = each->next)
 			newest = greater(newest, each->tid);
+		replicate_hub_await(host_hub(adapter->host), newest);
 		pthread_mutex_lock(&acks->lock);
 		rc = acks->stopping ? -EIO : 0;
 		pthread_mutex_unlock(&acks->lock);
@@ -101,6 +102,7 @@ void acks_stop(struct adapter *adapter)
 	acks->stopping = true;
 	pthread_cond_signal(&acks->changed);
 	pthread_mutex_unlock(&acks->lock);
+	replicate_hub_stop(host_hub(adapter->host));
 	if (acks->started)
 		pthread_join(acks->thread, NULL);
 }
