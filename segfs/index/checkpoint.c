@@ -390,12 +390,12 @@ int index_checkpoint(struct index *index)
 	return end_writing(index, rc ? rc : clean(index));
 }
 
-int index_maintain(struct index *index)
+static int maintain(struct index *index, bool always)
 {
 	int rc = 0;
 
 	begin_writing(index);
-	if (index_pressure(index) == PRESSURE_NONE)
+	if (always ? !index->cache.dirty_bytes : index_pressure(index) == PRESSURE_NONE)
 		return end_writing(index, 0);
 	/* A reader that has gone may have left the only room there is. */
 	if (volume_usage(index->vol).retired_segments)
@@ -406,6 +406,16 @@ int index_maintain(struct index *index)
 	if (rc == -ENOSPC && !index->frozen)
 		rc = checkpoint(index);
 	return end_writing(index, rc ? rc : clean(index));
+}
+
+int index_maintain(struct index *index)
+{
+	return maintain(index, false);
+}
+
+int index_spill(struct index *index)
+{
+	return maintain(index, true);
 }
 
 /* A quarter at a time, since there may be no room for two whole copies. */

@@ -23,6 +23,8 @@ int index_checkpoint(struct index *index);
 
 /* Spills or checkpoints, whichever is due, and reclaims index space if that is. */
 int index_maintain(struct index *index);
+/* The same, however few nodes are dirty. */
+int index_spill(struct index *index);
 
 /* Moves every node to new segments, and frees the old ones that no reader pins. */
 int index_rewrite(struct index *index);

@@ -4,8 +4,6 @@
 
 /* For the commits that opening, syncing and closing write, which are never refused. */
 #define COMMIT_RESERVE (128 * KIB)
-/* Or a full volume would write its index after every few changes, to find room for a few more. */
-#define DIRTY_MIN (256 * KIB)
 
 static uint64_t unallocated(struct engine *engine, const struct usage *usage)
 {

@@ -6,6 +6,8 @@
 
 /* In segments: a round must write its copies before it frees anything. */
 #define REPACK_RESERVE 2
+/* Writers leave room for this much of the index to be dirty, even while less is. */
+#define DIRTY_MIN (256 * KIB)
 
 /* Each may go on after those before it have been refused. */
 enum purpose {

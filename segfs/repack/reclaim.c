@@ -227,6 +227,17 @@ static int last_resort(struct tidy *tidy, victim_list *victims)
 	return rc ? rc : run_round(tidy, victims, true);
 }
 
+/* A dirty node holds more room than a written one, and this costs far less than all else. */
+static int spill(struct engine *engine)
+{
+	int rc;
+
+	if (engine->index.cache.dirty_bytes <= (is_cornered(engine) ? 0 : DIRTY_MIN))
+		return 0;
+	rc = index_spill(&engine->index);
+	return rc ? unless_full(rc) : 1;
+}
+
 int reclaim(struct tidy *tidy, bool urgent)
 {
 	struct engine *engine = tidy->engine;
@@ -234,6 +245,8 @@ int reclaim(struct tidy *tidy, bool urgent)
 	victim_list victims = {0};
 	int rc = engine->vol.failed ? -EROFS : free_retired(engine);
 
+	if (!rc && urgent)
+		rc = spill(engine);
 	if (!rc)
 		rc = make_room(tidy, urgent, &victims);
 	if (!rc && urgent)
