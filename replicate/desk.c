@@ -45,7 +45,7 @@ int replicate_hub_forget(struct replicate_hub *hub, const char *name, struct seg
 }
 
 int replicate_hub_send(struct replicate_hub *hub, const struct when *since,
-                       const struct replicate_sink *sink, uint64_t *tid, struct segfs_error *err)
+                       const struct replicate_sink *sink, struct segfs_error *err)
 {
 	uint64_t from = since->kind == WHEN_TID ? since->value : 0;
 	struct segfs_sender *sender = NULL;
@@ -62,8 +62,6 @@ int replicate_hub_send(struct replicate_hub *hub, const struct when *since,
 	rc = segfs_sender_since(sender, from, err);
 	while (!rc && (length = segfs_sender_next(sender, &frame, err)))
 		rc = length < 0 ? (int)length : sink->put(sink->context, frame, (size_t)length);
-	if (!rc)
-		*tid = segfs_sender_tid(sender);
 	segfs_sender_free(sender);
 	return rc;
 }
@@ -105,13 +103,12 @@ static int serve_send(struct session *session, const struct message *message,
 {
 	const struct replicate_sink sink = {&session->link, put_frame};
 	struct when since;
-	uint64_t tid;
 	int rc = message_read(message, WIRE_SINCE, &since, sizeof(since), err);
 
 	since.name[sizeof(since.name) - 1] = '\0';
 	if (!rc)
-		rc = replicate_hub_send(session->hub, &since, &sink, &tid, err);
-	return rc ? rc : link_send(&session->link, WIRE_DONE, &tid, sizeof(tid), err);
+		rc = replicate_hub_send(session->hub, &since, &sink, err);
+	return rc ? rc : link_send(&session->link, WIRE_DONE, NULL, 0, err);
 }
 
 int desk_serve(struct session *session, const struct message *message, struct segfs_error *err)
@@ -151,7 +148,7 @@ int replicate_ask_forget(int fd, const char *name, struct segfs_error *err)
 }
 
 int replicate_ask_send(int fd, int stop_fd, const struct when *since,
-                       const struct replicate_sink *sink, uint64_t *tid, struct segfs_error *err)
+                       const struct replicate_sink *sink, struct segfs_error *err)
 {
 	struct message message;
 	struct link link;
@@ -163,7 +160,7 @@ int replicate_ask_send(int fd, int stop_fd, const struct when *since,
 	       message.type == WIRE_FRAME)
 		rc = sink->put(sink->context, message.body, message.length);
 	if (!rc)
-		rc = message_read(&message, WIRE_DONE, tid, sizeof(*tid), err);
+		rc = message_read(&message, WIRE_DONE, NULL, 0, err);
 	link_destroy(&link);
 	return rc;
 }

@@ -27,12 +27,12 @@ struct replicate_sink {
 
 /*
  * Syncs, and gives a one-way stream of all after `since`: a TID, which may have been pruned, or
- * any other WHEN. The present stands for the beginning. Sets `tid` to where the stream ends.
+ * any other WHEN. The present stands for the beginning.
  */
 int replicate_hub_send(struct replicate_hub *hub, const struct when *since,
-                       const struct replicate_sink *sink, uint64_t *tid, struct segfs_error *err);
+                       const struct replicate_sink *sink, struct segfs_error *err);
 /* -ECANCELED once `stop_fd` can be read. */
 int replicate_ask_send(int fd, int stop_fd, const struct when *since,
-                       const struct replicate_sink *sink, uint64_t *tid, struct segfs_error *err);
+                       const struct replicate_sink *sink, struct segfs_error *err);
 
 #endif

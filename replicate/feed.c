@@ -64,7 +64,7 @@ static uint64_t durable_tid(const struct feed *feed)
 	struct segfs_info info;
 
 	segfs_info(feed->hub->fs, &info);
-	return info.durable_tid;
+	return info.slave ? info.tid : info.durable_tid;
 }
 
 /* ---- The slave's standing ---- */
@@ -179,23 +179,13 @@ static int take_request(struct feed *feed, struct segfs_error *err)
 
 static int stream(struct feed *feed, struct segfs_error *err)
 {
-	uint64_t told = 0;
-
 	while (!has_ended(feed)) {
 		int rc = send_frame(feed, err);
-		uint64_t tid = segfs_sender_tid(feed->sender);
 
-		if (rc > 0)
-			continue;
-		if (!rc && tid != told) {
-			const struct wire_beat beat = {put64(tid), put64(tid)};
-
-			feed->sent = told = tid;
-			rc = link_send(feed->link, WIRE_BEAT, &beat, sizeof(beat), err);
-		}
-		if (rc)
+		if (rc < 0)
 			return rc;
-		segfs_sender_wait(feed->sender, IDLE_MS);
+		if (!rc)
+			segfs_sender_wait(feed->sender, IDLE_MS);
 	}
 	return 0;
 }
@@ -231,7 +221,7 @@ static int hear_ack(struct feed *feed, const struct wire_ack *ack, struct segfs_
 	if (tid > feed->sent)
 		return error_set(err, -EPROTO, "the slave acknowledges what it was never sent");
 	if (tid)
-		hub_acknowledge(feed->hub, tid);
+		hub_acknowledge(feed->hub, min64(tid, durable));
 	standing = lock_standing(feed);
 	if (standing) {
 		if (full && standing->state != REPLICATE_FULL)

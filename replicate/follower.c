@@ -54,9 +54,7 @@ int replicate_follower_new(const struct replicate_follower_options *options,
 	                          .bwlimit = options->bwlimit,
 	                          .stop_fd = epoll_create1(EPOLL_CLOEXEC)},
 	                 .name = options->name,
-	                 .once = options->once,
-	                 .context = options->context,
-	                 .report = options->report},
+	                 .once = options->once},
 		.bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 		.changed = PTHREAD_COND_INITIALIZER,
@@ -89,36 +87,40 @@ void replicate_follower_free(struct replicate_follower *follower)
 
 /* ---- Promotion, which the following thread carries out between two sessions ---- */
 
+/* The follower waits for the answer to be sent, since it may end the process next. */
+static void await_promotion(struct replicate_follower *follower, struct promotion *promotion,
+                            struct link *link)
+{
+	follower->promotion = promotion;
+	fd_ring(follower->bell);
+	while (!promotion->settled && !follower->finished)
+		pthread_cond_wait(&follower->changed, &follower->lock);
+	if (!promotion->settled)
+		link_offer_error(link, -EAGAIN, "its follower is stopping; try again");
+	else if (promotion->result)
+		link_offer_error(link, promotion->result, promotion->err.message);
+	else
+		(void)link_offer(link, WIRE_DONE, &promotion->fork, sizeof(promotion->fork));
+	follower->promotion = NULL;
+	pthread_cond_broadcast(&follower->changed);
+}
+
 void replicate_follower_serve(struct replicate_follower *follower, int fd)
 {
 	struct promotion promotion = {0};
 	struct link link;
-	uint8_t force = 0;
-	int rc;
+	uint8_t force;
 
 	link_init(&link, fd, -1, WIRE_TIMEOUT_DEFAULT_MS);
-	rc = link_expect(&link, WIRE_PROMOTE, &force, sizeof(force), &promotion.err);
-	promotion.force = force;
-
-	pthread_mutex_lock(&follower->lock);
-	if (!rc && follower->promotion)
-		rc = error_set(&promotion.err, -EBUSY, "it is being promoted already");
-	if (!rc) {
-		follower->promotion = &promotion;
-		fd_ring(follower->bell);
-		while (!promotion.settled && !follower->finished)
-			pthread_cond_wait(&follower->changed, &follower->lock);
-		follower->promotion = NULL;
-		rc = promotion.settled ? promotion.result
-		                       : error_set(&promotion.err, -EAGAIN,
-		                                   "its follower is stopping; try again");
+	if (!link_expect(&link, WIRE_PROMOTE, &force, sizeof(force), NULL)) {
+		promotion.force = force;
+		pthread_mutex_lock(&follower->lock);
+		if (follower->promotion)
+			link_offer_error(&link, -EBUSY, "it is being promoted already");
+		else
+			await_promotion(follower, &promotion, &link);
+		pthread_mutex_unlock(&follower->lock);
 	}
-	pthread_mutex_unlock(&follower->lock);
-
-	if (rc)
-		link_send_error(&link, rc, promotion.err.message);
-	else
-		(void)link_send(&link, WIRE_DONE, &promotion.fork, sizeof(promotion.fork), NULL);
 	link_destroy(&link);
 }
 
@@ -157,6 +159,8 @@ static int answer_bell(struct replicate_follower *follower)
 	pthread_mutex_lock(&follower->lock);
 	promotion->settled = true;
 	pthread_cond_broadcast(&follower->changed);
+	while (follower->promotion && follower->promotion->settled)
+		pthread_cond_wait(&follower->changed, &follower->lock);
 	pthread_mutex_unlock(&follower->lock);
 	return promoted ? REPLICATE_PROMOTED : 0;
 }
@@ -204,8 +208,8 @@ static bool attempt(struct replicate_follower *follower, struct attempts *attemp
 	intake_end(intake, err->message);
 	if (again && !options->once && strcmp(err->message, attempts->told.message) != 0) {
 		attempts->told = *err;
-		error_format(&line, "%.230s (trying again)", err->message);
-		options->report(options->context, line.message);
+		error_format(&line, "%.64s: %.170s (trying again)", options->from, err->message);
+		intake->slave.report(intake->slave.context, line.message);
 	}
 	return again;
 }

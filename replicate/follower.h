@@ -15,9 +15,7 @@ struct replicate_follower_options {
 	bool once;
 	int stop_fd;
 
-	/* Both are called from replicate_follower_run(). */
 	void *context;
-	void (*report)(void *context, const char *message);
 	/* The slave is a master now. Whoever asked for that waits, and is told of a failure. */
 	int (*promoted)(void *context, struct segfs_error *err);
 };

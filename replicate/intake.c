@@ -118,10 +118,10 @@ int intake_take(struct intake *intake, const void *frame, size_t length, struct 
 	if (after.slave && !before.slave)
 		abdicate(intake->slave.hub);
 	level = segfs_receiver_is_level(intake->receiver);
-	if (level || after.tid > before.tid) {
+	if (level || after.tid > before.tid)
 		intake->reached = after.tid;
-		intake->slave.discard = false;
-	}
+	intake->reached = min64(intake->reached, after.tid);
+	intake->slave.discard &= !level;
 	intake->bytes += length;
 	intake->standing.bytes += length;
 	standing_advance(&intake->standing, after.tid, level && intake->following);

@@ -18,9 +18,11 @@ struct replicate_slave {
 	void (*shown)(void *context, uint64_t tid);
 	/* Told of the bytes of the stream so far. */
 	void (*progress)(void *context, uint64_t bytes);
+	/* One line for a follower's log. */
+	void (*report)(void *context, const char *message);
 
 	struct replicate_hub *hub; /* if the volume is open already */
-	bool discard;              /* what it has and the source lacks; for one stream only */
+	bool discard; /* what it has and the source lacks; until it has once been level */
 };
 
 struct replicate_received {

@@ -89,7 +89,7 @@ static bool share(struct pull *pull, bool full)
 
 static void report(const struct pull *pull, const char *message)
 {
-	pull->options->report(pull->options->context, message);
+	pull->intake->slave.report(pull->intake->slave.context, message);
 }
 
 static int take_when_room(struct pull *pull, const struct message *frame, struct segfs_error *err)
@@ -150,12 +150,6 @@ static int hear_beat(struct pull *pull, const struct message *message, struct se
 
 	if (rc || !pull->requested)
 		return rc;
-	/* A slave that lacked nothing may get no delta to say so. */
-	if (get64(beat.level) && get64(beat.level) == standing->cursor) {
-		intake->reached = standing->cursor;
-		intake->slave.discard = false;
-		pull->level = true;
-	}
 	standing->source_tid = get64(beat.durable);
 	standing_advance(standing, standing->cursor,
 	                 pull->level && standing->cursor >= standing->source_tid);

@@ -9,8 +9,6 @@ struct pull_options {
 	struct dial_options dial;
 	const char *name;
 	bool once;
-	void *context;
-	void (*report)(void *context, const char *message);
 };
 
 /*

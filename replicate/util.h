@@ -26,7 +26,7 @@ void steady_cond_init(pthread_cond_t *cond);
 /* False once the deadline has passed. */
 bool steady_wait(pthread_cond_t *cond, pthread_mutex_t *mutex, uint64_t deadline);
 
-/* The thread takes no signals, so a write to a closed socket only fails. */
+/* The thread takes no signals but faults, so a write to a closed socket only fails. */
 int thread_spawn(pthread_t *thread, void *(*run)(void *context), void *context);
 
 /*

@@ -69,7 +69,7 @@ struct wire_request {
 };
 
 struct wire_beat {
-	le64 durable, level;
+	le64 durable;
 };
 
 #define WIRE_FULL 1
@@ -87,7 +87,7 @@ struct wire_origin {
 
 _Static_assert(sizeof(struct wire_header) == 8 && sizeof(struct wire_hello) == 80 &&
                        sizeof(struct wire_welcome) == 16 && sizeof(struct wire_error) == 260 &&
-                       sizeof(struct wire_request) == 80 && sizeof(struct wire_beat) == 16 &&
+                       sizeof(struct wire_request) == 80 && sizeof(struct wire_beat) == 8 &&
                        sizeof(struct wire_ack) == 12,
                "a message has changed its size");
 

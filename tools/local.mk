@@ -19,13 +19,16 @@ tools_segfs_SOURCES = \
 	tools/mounts.c tools/mounts.h \
 	tools/paths.c tools/paths.h \
 	tools/progress.c tools/progress.h \
+	tools/replica.c tools/replica.h \
 	tools/report.c tools/report.h \
 	tools/request.c tools/request.h \
 	tools/settings.c tools/settings.h \
 	tools/signature.c tools/signature.h \
 	tools/size.c tools/size.h \
 	tools/sockets.c tools/sockets.h \
+	tools/source.c tools/source.h \
 	tools/space.c tools/space.h \
+	tools/stop.c tools/stop.h \
 	tools/tally.c tools/tally.h \
 	tools/target.c tools/target.h \
 	tools/textdiff.c tools/textdiff.h \
@@ -44,9 +47,17 @@ tools_segfs_SOURCES = \
 	tools/cmd/nohistory.c \
 	tools/cmd/prune.c \
 	tools/cmd/purge.c \
+	tools/cmd/receive.c \
 	tools/cmd/repack.c \
+	tools/cmd/replicate.c tools/cmd/replicate.h \
+	tools/cmd/replicate_follow.c \
+	tools/cmd/replicate_keygen.c \
+	tools/cmd/replicate_promote.c \
+	tools/cmd/replicate_serve.c \
+	tools/cmd/replicate_status.c \
 	tools/cmd/rollback.c \
 	tools/cmd/scrub.c \
+	tools/cmd/send.c \
 	tools/cmd/snapshot.c \
 	tools/cmd/sync.c \
 	tools/cmd/umount.c \

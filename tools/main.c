@@ -8,10 +8,29 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,    &command_mount,     &command_umount, &command_sync,     &command_info,
-	&command_history, &command_undo,      &command_diff,   &command_rollback, &command_snapshot,
-	&command_config,  &command_nohistory, &command_prune,  &command_purge,    &command_repack,
-	&command_volume,  &command_digest,    &command_fsck,   &command_scrub,    NULL,
+	&command_mkfs,
+	&command_mount,
+	&command_umount,
+	&command_sync,
+	&command_info,
+	&command_history,
+	&command_undo,
+	&command_diff,
+	&command_rollback,
+	&command_snapshot,
+	&command_config,
+	&command_nohistory,
+	&command_prune,
+	&command_purge,
+	&command_repack,
+	&command_volume,
+	&command_digest,
+	&command_fsck,
+	&command_scrub,
+	&command_replicate,
+	&command_send,
+	&command_receive,
+	NULL,
 };
 
 static int print_help(void)
