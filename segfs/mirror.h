@@ -56,7 +56,7 @@ uint64_t segfs_sender_tid(const struct segfs_sender *sender);
 struct segfs_source {
 	uint8_t uuid[16];
 	char label[SEGFS_LABEL_MAX + 1];
-	uint64_t total_bytes, tid;
+	uint64_t total_bytes, segment_size, tid;
 	enum segfs_codec codec;
 };
 

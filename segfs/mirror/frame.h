@@ -44,6 +44,7 @@ struct wire_greeting {
 	char label[SEGFS_LABEL_MAX + 1];
 	le64 hash_seed, first_tid, total_bytes, tid;
 	le64 omitted; /* how many older epochs there are */
+	le64 segment_size;
 };
 
 struct wire_epoch {
@@ -113,7 +114,7 @@ struct wire_end {
 };
 
 _Static_assert(sizeof(struct wire_header) == SEGFS_FRAME_HEADER, "frame header size");
-_Static_assert(sizeof(struct wire_greeting) == 136, "greeting size");
+_Static_assert(sizeof(struct wire_greeting) == 144, "greeting size");
 _Static_assert(sizeof(struct wire_request) == SEGFS_REQUEST_SIZE, "request size");
 _Static_assert(sizeof(struct wire_begin) == 64, "size of a delta's beginning");
 _Static_assert(sizeof(struct wire_item) == 33 && sizeof(struct wire_body) == 18, "item size");

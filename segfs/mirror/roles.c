@@ -22,6 +22,7 @@ int segfs_stream_source(const void *frame, size_t length, struct segfs_source *s
 	if (rc)
 		return rc;
 	*source = (struct segfs_source){.total_bytes = get64(greeting->total_bytes),
+	                                .segment_size = get64(greeting->segment_size),
 	                                .tid = get64(greeting->tid),
 	                                .codec = (enum segfs_codec)get32(greeting->codec)};
 	memcpy(source->uuid, greeting->family, sizeof(source->uuid));

@@ -117,6 +117,7 @@ static int greet(struct segfs_sender *sender, struct op *op)
 	                             .codec = put32((uint32_t)engine->codec),
 	                             .hash_seed = put64(identity->hash_seed),
 	                             .first_tid = put64(engine->first_tid),
+	                             .segment_size = put64(identity->segment_size),
 	                             .total_bytes = put64(volume_size(&engine->vol))};
 	epoch_list epochs = {0};
 	int rc;
