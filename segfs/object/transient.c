@@ -30,11 +30,10 @@ static bool goes_with_its_object(const struct record *record)
 
 static uint64_t backdated(const struct record *dead, uint64_t since)
 {
-	if (dead->flags & RECORD_TRANSIENT)
-		return dead->create;
-	return since && goes_with_its_object(dead)
-	               ? min64(max64(dead->create, since), dead->deleted)
-	               : dead->deleted;
+	bool transient = (dead->flags & RECORD_TRANSIENT) ||
+	                 (since && dead->create >= since && goes_with_its_object(dead));
+
+	return transient ? dead->create : dead->deleted;
 }
 
 int transients_erase(struct op *op)

@@ -1,7 +1,7 @@
 /*
  * Inodes that keep no history. Their records are written like any other, but deleted
  * as of their own creation, so that no TID sees them and they take no room as history.
- * One from before the inode was switched is deleted as of the switch.
+ * One from before the inode was switched is deleted as usual.
  */
 #ifndef SEGFS_OBJECT_TRANSIENT_H
 #define SEGFS_OBJECT_TRANSIENT_H

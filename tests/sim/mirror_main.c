@@ -9,6 +9,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "tests/sim/cluster.h"
@@ -278,12 +279,27 @@ static void connect_slave(struct cluster *cluster, struct host *slave)
 	link_open(cluster, slave, source);
 }
 
+static void trace(const struct cluster *cluster, const struct host *slave, uint64_t choice)
+{
+	fprintf(stderr, "step %" PRIu64 " for host %td:", choice, slave - cluster->hosts);
+	for (const struct host *host = cluster->hosts; host < cluster->hosts + HOSTS; host++) {
+		struct segfs_info info = host->fs ? info_of(host->fs) : (struct segfs_info){0};
+
+		fprintf(stderr, " %s%s%s %" PRIu64 " from %td;", info.slave ? "slave" : "master",
+		        info.receiving ? ", receiving" : "", info.incomplete ? ", incomplete" : "",
+		        info.tid, host->source ? host->source - cluster->hosts : -1);
+	}
+	fputc('\n', stderr);
+}
+
 static void step(struct cluster *cluster)
 {
 	struct host *slave = pick_slave(cluster),
 		    *any = &cluster->hosts[rng_below(&cluster->rng, HOSTS)];
 	uint64_t choice = rng_below(&cluster->rng, 200);
 
+	if (getenv("SEGFS_TEST_VERBOSE"))
+		trace(cluster, slave, choice);
 	if (choice < 90) {
 		for (uint64_t n = rng_size(&cluster->rng, 4);
 		     n-- && !cluster->master->power.struck;)
