@@ -35,7 +35,8 @@ struct totals {
 	uint64_t newest_snapshot; /* no snapshot names a later TID */
 	bool miscounted;          /* snapshots have changed, and pinned_bytes has yet to follow */
 	uint64_t swept;           /* what was pruned up to this TID has left the trees */
-	uint64_t changed;         /* no inode, name or contents were created or deleted later */
+	uint64_t changed; /* no inode, name or contents were created or deleted later, as far as is
+	                     known */
 };
 
 struct index {

@@ -54,6 +54,10 @@ int replay_record(struct replay *replay, const struct record *record)
 	                                                      : 0;
 	if (rc)
 		return rc < 0 ? rc : 0;
+	/* What changed within a gap may have left no record. */
+	if (record->type == RECORD_GAP)
+		replay->index->totals.changed = max64(replay->index->totals.changed,
+		                                      min64(record->span + 1, record->create));
 	txn_reset(txn, record->create);
 	if (record->data_length && record->type != RECORD_EXTENT) {
 		if (vec_reserve(&txn->small, INLINE_MAX))

@@ -111,6 +111,8 @@ enum {
 
 struct wire_end {
 	le64 horizon, flags;
+	le64 forgotten; /* up to this TID, records that the source has erased may have been left out
+	                 */
 };
 
 _Static_assert(sizeof(struct wire_header) == SEGFS_FRAME_HEADER, "frame header size");

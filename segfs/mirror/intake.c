@@ -132,6 +132,11 @@ static int take_known(struct segfs_receiver *receiver, struct item *item,
 		                 "the stream has a record of inode %" PRIu64
 		                 " that differs from this volume's",
 		                 record->object);
+	if (known->deleted && !record->deleted && !is_outrun(receiver))
+		return error_set(receiver->err, -EUCLEAN,
+		                 "a record of inode %" PRIu64
+		                 " is deleted here but not on the source; make a new slave",
+		                 record->object);
 	if (!record->deleted || known->deleted || receiver->to == shown)
 		return 0;
 	item->applied = true;
@@ -160,7 +165,9 @@ static int take_item(struct segfs_receiver *receiver, struct op *op, struct item
 	if (record->type && (record->create > replica->shown || replica->refill))
 		return add_record(op, item, housed);
 	/* A former master may have erased it. */
-	return replica->refill || (record->deleted && engine->has_transients) ? 0 : -ENODATA;
+	return replica->refill || is_outrun(receiver) || (record->deleted && engine->has_transients)
+	               ? 0
+	               : -ENODATA;
 }
 
 /* Takes the items from receiver->done up to *end, which it sets, in one transaction. */

@@ -208,22 +208,28 @@ static int take_frame_of_records(struct segfs_receiver *receiver, struct op *op,
 	return 0;
 }
 
-static int show(struct segfs_receiver *receiver, struct op *op, uint64_t flags)
+static int show(struct segfs_receiver *receiver, struct op *op, const struct wire_end *end)
 {
-	struct replica replica = receiver->engine->replica;
+	struct engine *engine = receiver->engine;
+	uint64_t flags = get64(end->flags);
+	struct replica replica = engine->replica;
 	int rc;
 
 	replica.shown = receiver->to;
 	replica.staged_tid = 0;
 	replica.staged = (struct key){0};
 	replica.refill &= !receiver->counts;
-	replica.incomplete = replica.refill || !(flags & END_WHOLE);
+	replica.incomplete =
+		replica.refill || !(flags & END_WHOLE) ||
+		(is_outrun(receiver) && (engine->has_transients || engine->purged.count));
 	rc = replica_store(op, &replica);
 	if (rc)
 		return rc;
 	receiver->unmarked = 0;
+	/* A slave of this one may have what this one has never had. */
+	engine->erased_tid = max64(engine->erased_tid, min64(get64(end->forgotten), replica.shown));
 	/* The history up to here can now be given up, if space is short. */
-	receiver->engine->user_changes++;
+	engine->user_changes++;
 	/* What this fails to erase stays as history, until that is pruned. */
 	transients_settle(op);
 	return 0;
@@ -244,7 +250,7 @@ static int take_end(struct segfs_receiver *receiver, struct op *op, struct parse
 	if (!receiver->passing && (flags & END_LISTED) && engine->follow_deletions)
 		rc = follow_snapshots(receiver, op, get64(wire->horizon));
 	if (!rc && !receiver->passing)
-		rc = inexact ? store_stage(receiver, op) : show(receiver, op, flags);
+		rc = inexact ? store_stage(receiver, op) : show(receiver, op, wire);
 	receiver->in_delta = rc != 0;
 	receiver->level = !rc && !inexact && (flags & END_LEVEL);
 	return rc;

@@ -51,6 +51,15 @@ struct segfs_receiver {
 	uint8_t *plain;        /* room to decode a payload in */
 };
 
+/*
+ * Whether another source has sent part of a delta to a later TID. The slave then lacks
+ * what that had forgotten, though this one may still have it.
+ */
+static inline bool is_outrun(const struct segfs_receiver *receiver)
+{
+	return receiver->had > receiver->to;
+}
+
 /* admit.c, without the lock: reads and checks a frame of records. */
 int admit_records(struct segfs_receiver *receiver, struct parser *parser);
 void admit_clear(struct segfs_receiver *receiver);

@@ -52,13 +52,14 @@ static void find_fork(struct parting *parting, bool shortened)
 		parting->fork = min64(parting->fork, theirs->at[j].fork);
 }
 
-/* 1 if going back to the fork would lose a change or a snapshot. */
+/* 1 if going back to the fork would lose a change, a purge or a snapshot. */
 static int would_lose(struct op *op, uint64_t fork)
 {
 	uint64_t newest = engine_tid(op->engine);
 	int rc = 0;
 
-	if (min64(op->engine->index.totals.changed, newest) > fork)
+	if (min64(max64(op->engine->index.totals.changed, excess(op->engine->purged_tid, 1)),
+	          newest) > fork)
 		return 1;
 	for (uint64_t key = 0; !rc && fork < newest; key++) {
 		struct entry entry;

@@ -4,6 +4,7 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/replica.h"
 #include "segfs/object/settings.h"
+#include "segfs/object/transient.h"
 #include "segfs/repack/evict.h"
 #include "segfs/repack/reclaim.h"
 #include "segfs/segment/table.h"
@@ -16,20 +17,27 @@
 		(rc) = (call);                                                                     \
 	while ((rc) == RETRY || ((rc) == -ENOSPC && !reclaim(tidy, true)))
 
-static int log_edits(struct op *op, const record_list *records, uint64_t target)
+/* A purge after the target may have thinned any extent of its file, so all of that goes. */
+static bool must_go(const struct engine *engine, const struct record *record, uint64_t target)
+{
+	return record->create > target || (engine_purges(engine, record->object, target) &&
+	                                   engine_purges(engine, record->object, target + 1));
+}
+
+static int log_edits(struct op *op, const record_list *records, bool erasing)
 {
 	int rc = change_begin(op);
 
 	for (size_t i = 0; !rc && i < records->count; i++)
 		rc = txn_delete_at(&op->engine->txn, &records->at[i],
-		                   records->at[i].create > target ? records->at[i].create : 0);
+		                   erasing ? records->at[i].create : 0);
 	return rc ? rc : change_commit(op, PURPOSE_DELETE);
 }
 
 /* Erases a tree's later records; or else revives those that were there at the target. */
 static int edit(struct tidy *tidy, int tree, bool erasing, uint64_t target)
 {
-	const struct tid_range later = {target + 1, UINT64_MAX};
+	const struct tid_range later = {tidy->engine->replica.refill ? 0 : target + 1, UINT64_MAX};
 	record_list records = {0};
 	struct key next = {0};
 	bool done = false;
@@ -45,10 +53,11 @@ static int edit(struct tidy *tidy, int tree, bool erasing, uint64_t target)
 		if (done)
 			rc = 0;
 		else if (!rc && record_is_of_tree(record) &&
-		         (erasing ? record->create > target : record_visible(record, target)))
+		         (erasing ? must_go(tidy->engine, record, target)
+		                  : record_visible(record, target)))
 			rc = vec_push(&records, *record);
 		if (!rc && records.count >= (done ? 1 : EDITS_MAX)) {
-			INSIST(rc, tidy, log_edits(&tidy->op, &records, target));
+			INSIST(rc, tidy, log_edits(&tidy->op, &records, erasing));
 			records.count = 0;
 		}
 		if (!rc)
@@ -71,11 +80,11 @@ static bool was_written_after(struct volume *vol, const struct segment *segment,
 	return !earlier;
 }
 
-/* Before a refill, stamps matter too: a record that has been forgotten may be given again. */
+/* Before a refill it takes them all: a record that has been forgotten may be given again. */
 static int evict_later(struct tidy *tidy, uint64_t target)
 {
 	struct engine *engine = tidy->engine;
-	bool stamped_too = engine->replica.refill;
+	bool all = engine->replica.refill;
 	segment_list list = {0};
 	struct map serials = {0};
 	uint64_t before = 0;
@@ -88,8 +97,7 @@ static int evict_later(struct tidy *tidy, uint64_t target)
 		const struct segment *segment = &list.at[i];
 
 		if (kind_has_records(segment->kind) && !segment->retired && segment->records > 1 &&
-		    ((stamped_too && segment->last_tid > target) ||
-		     was_written_after(&engine->vol, segment, target)))
+		    (all || was_written_after(&engine->vol, segment, target)))
 			rc = map_add(&serials, segment->serial) ? 0 : -ENOMEM;
 	}
 	pthread_mutex_lock(&engine->lock);
@@ -183,37 +191,68 @@ static int cut_gaps(struct tidy *tidy, struct tid_range cut)
 	return 0;
 }
 
+/* The latest TID up to the target that is kept, and where no purge has hidden only later ones. */
+static uint64_t foothold(const struct engine *engine, uint64_t target)
+{
+	for (uint64_t last = 0; last != target;) {
+		const struct gap *gap = gaps_find(&engine->gaps, target);
+		const struct map_cell *cell;
+
+		last = target;
+		if (gap)
+			target = gap->first - 1;
+		for (size_t i = 0; (cell = map_next(&engine->spared, &i));)
+			if (engine_purges(engine, cell->key, target) &&
+			    engine_purges(engine, cell->key, target + 1))
+				target = cell->number - 1;
+	}
+	return target < engine->first_tid ? 0 : target;
+}
+
+static bool purges_across(const struct engine *engine, uint64_t target)
+{
+	const struct map_cell *cell;
+
+	for (size_t i = 0; (cell = map_next(&engine->purged, &i));)
+		if (cell->number > target + 1 && engine_purges(engine, cell->key, target))
+			return true;
+	return false;
+}
+
 static int begin(struct tidy *tidy, uint64_t target)
 {
 	struct engine *engine = tidy->engine;
 	uint64_t newest = engine_tid(engine);
-	bool loses = min64(engine->index.totals.changed, newest) > target;
-	const struct gap *gap = gaps_find(&engine->gaps, target);
 	struct replica replica = engine->replica;
-	int rc = 0;
+	struct watch *watch;
+	int rc;
 
+	/* Senders have to start again, so nothing need be kept for them. */
+	engine->rewinds++;
+	LIST_FOREACH (watch, &engine->watches, link)
+		watch->stale = true;
+	INSIST(rc, tidy, transients_settle(&tidy->op));
 	/* With no change since, a pruned TID is the same as the present, and so is exact after all.
 	 */
-	if (gap && !loses)
+	if (!rc && target < newest && engine->index.totals.changed <= target)
 		rc = cut_gaps(tidy, (struct tid_range){target, newest});
-	else if (gap)
-		target = gap->first - 1;
-	if (target < engine->first_tid)
-		target = 0;
+	if (rc)
+		return rc;
+	if (target < newest)
+		target = foothold(engine, target);
 	/* Erasing and purging leave nothing to revive. */
-	replica.refill =
-		target && (replica.refill || (target < newest && engine->purged_tid > target + 1) ||
-	                   (loses && engine->has_transients));
+	if (target < newest)
+		replica.refill |= purges_across(engine, target) ||
+		                  (engine->has_transients && engine->index.totals.changed > target);
+	replica.refill &= target != 0;
 	replica.incomplete = target && (replica.incomplete || replica.refill);
 	replica.slave = replica.rewinding = true;
 	replica.shown = target;
 	replica.high = max64(replica.high, newest);
 	replica.staged_tid = 0;
 	replica.staged = (struct key){0};
-	engine->rewinds++;
-	if (!rc)
-		INSIST(rc, tidy, replica_store(&tidy->op, &replica));
 	engine->settled_tid = min64(engine->settled_tid, target);
+	INSIST(rc, tidy, replica_store(&tidy->op, &replica));
 	engine->erased_tid = min64(engine->erased_tid, target);
 	return rc ? rc : log_sync(&engine->log);
 }
@@ -223,7 +262,7 @@ static int discard_records(struct tidy *tidy, uint64_t target)
 	struct totals *totals = &tidy->engine->index.totals;
 	int rc;
 
-	if (totals->changed <= target)
+	if (totals->changed <= target && !purges_across(tidy->engine, target))
 		return 0;
 	rc = edit(tidy, TREE_LIVE, true, target);
 	if (!rc)
@@ -234,7 +273,7 @@ static int discard_records(struct tidy *tidy, uint64_t target)
 		rc = evict_later(tidy, target);
 	if (rc)
 		return rc;
-	totals->changed = target;
+	totals->changed = min64(totals->changed, target);
 	totals->miscounted = true;
 	/* A checkpoint is taken only if the log has gone on. */
 	rc = log_confirm(&tidy->engine->log, true);

@@ -37,7 +37,6 @@ int segfs_sender_new(struct segfs *fs, struct segfs_sender **sender, struct segf
 	}
 	made->engine = engine;
 	pthread_mutex_lock(&engine->lock);
-	made->rewinds = engine->rewinds;
 	LIST_INSERT_HEAD(&engine->watches, &made->watch, link);
 	if (!engine_tid(engine) || engine->replica.rewinding)
 		rc = error_set(err, -EAGAIN, "this slave has no whole transaction to send yet");
@@ -216,7 +215,8 @@ static int end_delta(struct segfs_sender *sender, struct op *op)
 	bool level = to == sender->horizon && (whole || engine->replica.slave || engine->read_only);
 	const struct wire_end wire = {put64(sender->horizon),
 	                              put64((whole ? END_WHOLE : 0U) | (level ? END_LEVEL : 0U) |
-	                                    (sender->listed ? END_LISTED : 0U))};
+	                                    (sender->listed ? END_LISTED : 0U)),
+	                              put64(sender_forgetting(engine))};
 
 	frame_start(&sender->frame, FRAME_END);
 	frame_add(&sender->frame, &wire, sizeof(wire));
@@ -239,7 +239,7 @@ static int step(struct segfs_sender *sender, struct op *op, struct segfs_error *
 {
 	int rc;
 
-	if (sender->rewinds != sender->engine->rewinds)
+	if (sender->watch.stale)
 		return error_set(err, -ESTALE, "the source has discarded part of its history");
 	if (!sender->greeted)
 		return greet(sender, op);
@@ -268,7 +268,7 @@ ssize_t segfs_sender_next(struct segfs_sender *sender, const void **frame, struc
 
 	op_enter(&op, sender->engine, SEGFS_NOW);
 	PERSIST(rc, step(sender, &op, &why));
-	if (rc > 0 && sender->rewinds != sender->engine->rewinds)
+	if (rc > 0 && sender->watch.stale)
 		rc = step(sender, &op, &why);
 	op_leave(&op, rc);
 	*frame = sender->frame.bytes;
@@ -286,7 +286,7 @@ static bool has_more(struct segfs_sender *sender)
 	struct engine *engine = sender->engine;
 	uint64_t newest = engine->replica.slave ? engine_tid(engine) : engine_durable_tid(engine);
 
-	return !sender->greeted || sender->rewinds != engine->rewinds ||
+	return !sender->greeted || sender->watch.stale ||
 	       (sender->asked && !sender->finished &&
 	        (sender->phase != PHASE_BETWEEN || !sender->deltas ||
 	         newest > sender->watch.since));

@@ -36,7 +36,6 @@ struct segfs_sender {
 	struct frame frame;
 	bool asked, one_way, finished, woken;
 	uint64_t deltas; /* that have ended */
-	uint64_t rewinds;
 
 	/* What the slave has been told. */
 	bool greeted;

@@ -25,6 +25,7 @@ struct replica {
 struct watch {
 	LIST_ENTRY(watch) link;
 	uint64_t since, to;
+	bool stale; /* the volume has been rewound under it */
 };
 
 struct engine {
@@ -62,7 +63,7 @@ struct engine {
 	uint64_t settled_tid; /* all up to this that should be, have been */
 	uint64_t durable_tid;
 	uint64_t snapshot_tid;                          /* of the last change to snapshots */
-	uint64_t epoch_changes, purge_changes, rewinds; /* counts, for senders */
+	uint64_t epoch_changes, purge_changes, rewinds; /* counts, for streams */
 
 	struct map holds;   /* inode to how many */
 	struct map claimed; /* the files whose contents one operation has to itself */

@@ -12,10 +12,10 @@ enum {
 struct disk_replica {
 	le64 high, staged_tid;
 	le64 major, minor, version;
-	le64 flags;
+	le64 flags, settled;
 };
 
-_Static_assert(sizeof(struct disk_replica) == 48, "replica state size");
+_Static_assert(sizeof(struct disk_replica) == 56, "replica state size");
 
 int replica_load(struct op *op)
 {
@@ -38,6 +38,7 @@ int replica_load(struct op *op)
 	}
 	memcpy(&disk, entry.data, sizeof(disk));
 	replica->high = min64(get64(disk.high), engine->log.head.tid);
+	engine->settled_tid = min64(get64(disk.settled), replica->shown);
 	replica->staged_tid = get64(disk.staged_tid);
 	replica->staged = (struct key){get64(disk.major), get64(disk.minor), get64(disk.version)};
 	replica->incomplete = get64(disk.flags) & REPLICA_INCOMPLETE;
@@ -55,6 +56,7 @@ int replica_put(struct op *op, const struct replica *replica)
 	                              .type = RECORD_LOCAL};
 	const struct disk_replica disk = {
 		.high = put64(replica->high),
+		.settled = put64(op->engine->settled_tid),
 		.staged_tid = put64(replica->staged_tid),
 		.major = put64(replica->staged.major),
 		.minor = put64(replica->staged.minor),

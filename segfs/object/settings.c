@@ -175,9 +175,9 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->pending = rc ? 0 : entry.record.create;
+	engine->settled_tid = engine->pending ? engine->pending - 1 : engine->log.head.tid;
 	rc = replica_load(op);
 	/* What was backdated or changed before the volume was opened is not known. */
-	engine->settled_tid = engine_tid(engine);
 	engine->erased_tid = engine->has_transients ? engine_tid(engine) : 0;
 	engine->snapshot_tid = engine->log.head.tid;
 	if (!rc)

@@ -76,8 +76,9 @@ static uint64_t settle_limit(const struct engine *engine)
 	uint64_t limit = engine_tid(engine);
 	const struct watch *watch;
 
-	LIST_FOREACH(watch, &engine->watches, link)
-	limit = min64(limit, watch->since);
+	LIST_FOREACH (watch, &engine->watches, link)
+		if (!watch->stale)
+			limit = min64(limit, watch->since);
 	return limit;
 }
 

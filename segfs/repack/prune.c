@@ -103,7 +103,7 @@ struct tid_range prune_extent(const struct engine *engine, const gap_list *next)
 static int record_gap(struct op *op, const struct gap *gap, record_list *old)
 {
 	const struct record wide = {
-		.object = OBJECT_GAPS, .key = gap->first, .span = gap->last, .type = RECORD_LOCAL};
+		.object = OBJECT_GAPS, .key = gap->first, .span = gap->last, .type = RECORD_GAP};
 	bool there = false;
 	int rc = change_begin(op);
 
@@ -198,8 +198,12 @@ int prune_adopt(struct tidy *tidy, const gap_list *gaps)
 	gap_list next = {0}, before = engine->gaps;
 	int rc = gaps_copy(&next, &engine->gaps);
 
-	for (size_t i = 0; !rc && i < gaps->count; i++)
+	for (size_t i = 0; !rc && i < gaps->count; i++) {
 		rc = gaps_add(&next, gaps->at[i]);
+		/* What changed within it will never be known here. */
+		engine->index.totals.changed =
+			max64(engine->index.totals.changed, gaps->at[i].last + 1);
+	}
 	if (!rc) {
 		engine->gaps = next;
 		next = before;

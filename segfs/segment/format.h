@@ -64,6 +64,7 @@ enum record_type {
 	RECORD_SNAPSHOT,
 	RECORD_EPOCH,
 	RECORD_LOCAL = 96,
+	RECORD_GAP,
 };
 
 enum {

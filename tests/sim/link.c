@@ -114,7 +114,11 @@ void link_open(struct cluster *cluster, struct host *slave, struct host *source)
 		return;
 	slave->source = source;
 	length = segfs_sender_next(slave->sender, &greeting, NULL);
-	CHECK_LE(1, length);
+	CHECK(length > 0 || source->power.struck);
+	if (length <= 0) {
+		link_close(slave);
+		return;
+	}
 	if (!slave->fs)
 		make_slave(cluster, slave, greeting, (size_t)length);
 	rc = greet(slave, greeting, (size_t)length, false, &err);
