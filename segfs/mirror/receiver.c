@@ -295,10 +295,12 @@ static int dispatch(struct segfs_receiver *receiver, struct op *op, struct parse
 /* Without the lock. If the bytes cannot be erased now, the next stream tries again. */
 static void carry_out_purges(struct segfs_receiver *receiver)
 {
+	const struct segfs_receiver_options *options = &receiver->options;
 	struct engine *engine = receiver->engine;
 	struct segfs_purge_result result;
 	char text[128];
 	struct tidy tidy;
+	uint64_t shown;
 	int rc = 0;
 
 	pthread_mutex_lock(&engine->lock);
@@ -307,9 +309,16 @@ static void carry_out_purges(struct segfs_receiver *receiver)
 		tidy_begin(&tidy, &receiver->fs->cleaner, NULL);
 		rc = tidy_end(&tidy, follow_purges(&tidy.op));
 	}
+	shown = engine_tid(engine);
 	pthread_mutex_unlock(&engine->lock);
-	if (rc > 0)
+	if (rc > 0) {
+		/* A mount may have cached what is gone now. */
+		if (options->touched)
+			options->touched(options->context, 0);
+		if (options->shown)
+			options->shown(options->context, shown);
 		rc = segfs_purge(receiver->fs, NULL, 0, NULL, &result);
+	}
 	if (rc)
 		env_report(&engine->vol.env,
 		           "what the source has purged is not yet erased here: %s",
