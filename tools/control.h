@@ -4,7 +4,7 @@
  * daemon checks that against the caller's credentials. A structure's size is part of its request
  * number, so a daemon of another version answers ENOTTY.
  *
- * A host (host.h) with no writable mount takes the same over its socket: the number as a uint32_t
+ * A host (host.h) with no mount takes the same over its socket: the number as a uint32_t
  * and the argument, and back an int32_t result and, if that is 0, the argument again.
  */
 #ifndef TOOLS_CONTROL_H

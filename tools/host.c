@@ -276,13 +276,14 @@ void host_offer(struct host *host, enum host_service service, host_server *serve
 	pthread_mutex_unlock(&host->lock);
 }
 
+void host_refuse_control(struct host *host)
+{
+	host_offer(host, HOST_CONTROL, NULL, NULL);
+	hang_up(host, HOST_CONTROL);
+}
+
 void host_set_mount(struct host *host, const struct host_mount *mount)
 {
-	/* A request that went round the mount would leave the kernel's caches wrong. */
-	if (mount) {
-		host_offer(host, HOST_CONTROL, NULL, NULL);
-		hang_up(host, HOST_CONTROL);
-	}
 	pthread_rwlock_wrlock(&host->mount_lock);
 	host->mount = mount;
 	pthread_rwlock_unlock(&host->mount_lock);

@@ -11,7 +11,7 @@
 #include "tools/volume.h"
 
 enum host_service {
-	HOST_CONTROL,   /* tools/control.h, for a volume that has no writable mount */
+	HOST_CONTROL,   /* tools/control.h, for a volume that is not mounted */
 	HOST_REPLICATE, /* replicate_hub_serve() */
 	HOST_FOLLOWER,  /* whatever a follower has given to host_offer() */
 	HOST_SERVICES,
@@ -50,6 +50,12 @@ void host_offer(struct host *host, enum host_service service, host_server *serve
 struct replicate_hub *host_hub(struct host *host);
 struct segfs *host_fs(struct host *host);
 struct holdings *host_holdings(struct host *host);
+
+/*
+ * Before mounting. A request that went round the mount would leave the kernel's caches wrong, or
+ * just after umount(8) reach a process that is about to end.
+ */
+void host_refuse_control(struct host *host);
 
 /* What a writable mount does for its host. They are as in struct replicate_hub_hooks. */
 struct host_mount {

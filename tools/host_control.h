@@ -1,4 +1,4 @@
-/* A host's end of control.h: what a command asks of a volume that has no writable mount. */
+/* A host's end of control.h: what a command asks of a volume that has no mount. */
 #ifndef TOOLS_HOST_CONTROL_H
 #define TOOLS_HOST_CONTROL_H
 

@@ -10,6 +10,7 @@
 
 /* What is over this soon shows no progress. */
 #define QUIET_NS 300000000
+#define ASK_AGAIN_MS 50
 
 static int attach(struct target *target, const struct mount_entry *entry)
 {
@@ -33,6 +34,16 @@ static int open_mount(struct target *target)
 	return rc ? cli_fail(rc, target->name, control_strerror(rc)) : attach(target, &entry);
 }
 
+/* A writer that does not answer may be about to, or about to end. */
+static void find_writer(const char *volume, struct mounts_of_volume *mounts)
+{
+	for (unsigned waited = 0; waited < VOLUME_WAIT_MS; waited += ASK_AGAIN_MS) {
+		mounts_find_volume(volume, mounts);
+		if (mounts->writer || volume_await_writer(volume, ASK_AGAIN_MS))
+			return;
+	}
+}
+
 static int open_volume(struct target *target, bool write)
 {
 	struct segfs_options options = {.read_only = !write};
@@ -40,7 +51,7 @@ static int open_volume(struct target *target, bool write)
 	int rc;
 
 	snprintf(target->volume_path, sizeof(target->volume_path), "%s", target->name);
-	mounts_find_volume(target->name, &mounts);
+	find_writer(target->name, &mounts);
 	if (mounts.fd >= 0) {
 		target->mount_fd = mounts.fd;
 		target->status = mounts.status;
@@ -50,7 +61,6 @@ static int open_volume(struct target *target, bool write)
 		memcpy(target->dir, mounts.dir, sizeof(target->dir));
 		return 0;
 	}
-	options.wait_ms = mounts.writer ? 0 : VOLUME_WAIT_MS;
 	rc = volume_open(&target->volume, target->name, &options);
 	if (rc)
 		return rc;

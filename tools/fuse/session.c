@@ -225,6 +225,8 @@ int session_start(struct session *session, const struct daemon_config *config)
 	adapter->session = new_session(config, adapter);
 	if (!adapter->session)
 		return cli_fail(-ENOMEM, config->dir, NULL);
+	if (adapter->host)
+		host_refuse_control(adapter->host);
 	if (adapter->writable)
 		host_set_mount(adapter->host, &session->for_host);
 	rc = mount_session(adapter->session, config->dir);
