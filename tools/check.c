@@ -76,6 +76,33 @@ void check_print_file(const char *path, uint64_t ino)
 		printf("inode %" PRIu64, ino);
 }
 
+const char *check_kind_name(enum segfs_finding_kind kind)
+{
+	static const char *const names[SEGFS_FINDING_KINDS] = {
+		[SEGFS_FINDING_NOTE] = "note",
+		[SEGFS_FINDING_FAULT] = "fault",
+		[SEGFS_FINDING_LOST] = "lost",
+		[SEGFS_FINDING_MENDED] = "mended",
+	};
+
+	return names[kind];
+}
+
+void check_print_finding(void *context, const struct segfs_finding *finding)
+{
+	(void)context;
+	progress_clear();
+	printf("%-7s ", check_kind_name(finding->kind));
+	if (finding->ino) {
+		check_print_file(finding->path, finding->ino);
+		if (finding->at != SEGFS_NOW)
+			printf(" (in history, at " TID_FORMAT ")", finding->at);
+		fputs(": ", stdout);
+	}
+	cli_print_escaped(stdout, finding->message);
+	putchar('\n');
+}
+
 void check_print_totals(const struct segfs_check_result *result)
 {
 	printf("Checked %s in %" PRIu64 " record%s and %" PRIu64 " segment%s.\n",

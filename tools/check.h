@@ -15,6 +15,10 @@ int check_volume(const char *path, struct segfs_check_options options,
 /* Prints the path, or failing that the inode's number. */
 void check_print_file(const char *path, uint64_t ino);
 
+const char *check_kind_name(enum segfs_finding_kind kind);
+/* Prints it as a line. The context is not used. */
+void check_print_finding(void *context, const struct segfs_finding *finding);
+
 /* Prints "Checked ..." as a line. */
 void check_print_totals(const struct segfs_check_result *result);
 

@@ -4,6 +4,7 @@
 #include "snapshot/util.h"
 #include "tools/cli.h"
 #include "tools/host_control.h"
+#include "tools/host_heal.h"
 #include "tools/mounts.h"
 #include "tools/sockets.h"
 #include "tools/threads.h"
@@ -60,10 +61,16 @@ static void serve_replicate(void *host, int fd)
 	replicate_hub_serve(host_hub(host), fd);
 }
 
+static void serve_heal(void *host, int fd)
+{
+	host_heal_serve(host_fs(host), fd);
+}
+
 /* Each gets the host as its context. */
 static host_server *const services[HOST_SERVICES] = {
 	[HOST_CONTROL] = serve_control,
 	[HOST_REPLICATE] = serve_replicate,
+	[HOST_HEAL] = serve_heal,
 };
 
 static int32_t admit(struct connection *connection, const struct hello *hello, struct offer *offer)

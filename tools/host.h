@@ -14,6 +14,7 @@ enum host_service {
 	HOST_CONTROL,   /* tools/control.h, for a volume that is not mounted */
 	HOST_REPLICATE, /* replicate_hub_serve() */
 	HOST_FOLLOWER,  /* whatever a follower has given to host_offer() */
+	HOST_HEAL,      /* tools/host_heal.h */
 	HOST_SERVICES,
 };
 

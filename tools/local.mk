@@ -10,9 +10,11 @@ tools_segfs_SOURCES = \
 	tools/codec.c tools/codec.h \
 	tools/control.c tools/control.h \
 	tools/digest.c tools/digest.h \
+	tools/heal.c tools/heal.h \
 	tools/holdings.c tools/holdings.h \
 	tools/host.c tools/host.h \
 	tools/host_control.c tools/host_control.h \
+	tools/host_heal.c tools/host_heal.h \
 	tools/jobs.c tools/jobs.h \
 	tools/locate.c tools/locate.h \
 	tools/main.c \

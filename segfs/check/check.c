@@ -83,7 +83,7 @@ static int repair(struct job *job)
 static int repair_with(struct job *job, const struct segfs_replica *replica)
 {
 	struct donor donor;
-	int rc = donor_open(&donor, replica, job->identity.uuid);
+	int rc = donor_open(&donor, replica, job->identity.family);
 
 	job->checker.donor = &donor;
 	if (rc && donor.why.message[0])

@@ -1,6 +1,5 @@
 #include "tools/check.h"
 #include "tools/cmd/commands.h"
-#include "tools/progress.h"
 
 /* As in fsck(8). */
 enum {
@@ -10,13 +9,6 @@ enum {
 	FSCK_FAILED = 8,
 	FSCK_USAGE = 16,
 	FSCK_CANCELLED = 32,
-};
-
-static const char *const kind_names[SEGFS_FINDING_KINDS] = {
-	[SEGFS_FINDING_NOTE] = "note",
-	[SEGFS_FINDING_FAULT] = "fault",
-	[SEGFS_FINDING_LOST] = "lost",
-	[SEGFS_FINDING_MENDED] = "mended",
 };
 
 struct fsck {
@@ -38,26 +30,11 @@ static int take_option(void *context, int key, const char *value)
 	return EXIT_SUCCESS;
 }
 
-static void print_finding(void *context, const struct segfs_finding *finding)
-{
-	(void)context;
-	progress_clear();
-	printf("%-7s ", kind_names[finding->kind]);
-	if (finding->ino) {
-		check_print_file(finding->path, finding->ino);
-		if (finding->at != SEGFS_NOW)
-			printf(" (in history, at " TID_FORMAT ")", finding->at);
-		fputs(": ", stdout);
-	}
-	cli_print_escaped(stdout, finding->message);
-	putchar('\n');
-}
-
 static void collect_finding(void *context, const struct segfs_finding *finding)
 {
 	struct fsck *fsck = context;
 	json_t *item = check_json_file(finding->path, finding->ino, finding->at);
-	int failed = json_object_set_new(item, "kind", json_string(kind_names[finding->kind]));
+	int failed = json_object_set_new(item, "kind", json_string(check_kind_name(finding->kind)));
 
 	failed |= json_object_set_new(item, "message", cli_json_bytes(finding->message));
 	failed |= json_array_append_new(fsck->findings, item);
@@ -142,7 +119,7 @@ static int run(int argc, char **argv)
 	if (status != CLI_PROCEED)
 		return FSCK_USAGE;
 	fsck.volume = operands[0];
-	fsck.options.finding = fsck.json ? collect_finding : print_finding;
+	fsck.options.finding = fsck.json ? collect_finding : check_print_finding;
 	fsck.findings = json_array();
 	status = check(&fsck);
 	json_decref(fsck.findings);
