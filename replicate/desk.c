@@ -19,24 +19,21 @@ void replicate_hub_status(struct replicate_hub *hub, struct replicate_status *st
 
 void replicate_hub_recall(struct replicate_hub *hub, const struct replicate_status *status)
 {
+	struct segfs_info info;
+
+	segfs_info(hub->fs, &info);
 	pthread_mutex_lock(&hub->lock);
+	hub->status.slave = info.slave;
 	replicate_status_merge(&hub->status, status);
 	pthread_mutex_unlock(&hub->lock);
 }
 
 int replicate_hub_forget(struct replicate_hub *hub, const char *name, struct segfs_error *err)
 {
-	struct replicate_standing *standing;
-	int rc = 0;
+	int rc;
 
 	pthread_mutex_lock(&hub->lock);
-	standing = status_place(&hub->status, name);
-	if (!*name || !standing || strcmp(standing->name, name) != 0)
-		rc = error_set(err, -ENOENT, "no slave is named '%s'", name);
-	else if (standing->state != REPLICATE_DISCONNECTED)
-		rc = error_set(err, -EBUSY, "'%s' is connected; stop it first", name);
-	else
-		*standing = (struct replicate_standing){0};
+	rc = replicate_status_forget(&hub->status, name, err);
 	hub->unsaved |= !rc;
 	pthread_mutex_unlock(&hub->lock);
 	if (!rc)

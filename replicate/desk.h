@@ -15,7 +15,7 @@ int replicate_ask_status(int fd, struct replicate_status *status, struct segfs_e
 /* Takes in what an earlier hub on the same volume knew, and could not store. */
 void replicate_hub_recall(struct replicate_hub *hub, const struct replicate_status *status);
 
-/* Drops a slave from the status. -ENOENT if it is not there, and -EBUSY if it is connected. */
+/* As replicate_status_forget(), and stores that. */
 int replicate_hub_forget(struct replicate_hub *hub, const char *name, struct segfs_error *err);
 int replicate_ask_forget(int fd, const char *name, struct segfs_error *err);
 

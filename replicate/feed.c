@@ -110,6 +110,9 @@ static void dismiss(struct feed *feed)
 {
 	struct replicate_hub *hub = feed->hub;
 	struct replicate_standing *standing = lock_standing(feed);
+	/* The slave comes back every few seconds, and meets the same damage. */
+	bool news =
+		feed->result == -EIO && !(standing && !strcmp(standing->error, feed->err.message));
 
 	if (standing) {
 		standing->state = REPLICATE_DISCONNECTED;
@@ -118,6 +121,8 @@ static void dismiss(struct feed *feed)
 			standing_fail(standing, feed->err.message);
 	}
 	pthread_mutex_unlock(&hub->lock);
+	if (news)
+		hub_report(hub, "cannot feed %s: %s", feed->name, feed->err.message);
 }
 
 /* ---- Sending ---- */
@@ -203,8 +208,6 @@ static void *run_sender(void *context)
 	/* If the slave has hung up, the listener has yet to read why. */
 	if (!rc || rc == -ENOLINK || !end(feed, rc, &err))
 		return NULL;
-	if (rc == -EIO)
-		hub_report(feed->hub, "cannot serve %s: %s", feed->name, err.message);
 	link_send_error(feed->link, rc, err.message);
 	shutdown(feed->link->fd, SHUT_RDWR);
 	return NULL;

@@ -21,7 +21,7 @@ struct replicate_standing *status_place(struct replicate_status *status, const c
 
 void replicate_status_merge(struct replicate_status *status, const struct replicate_status *other)
 {
-	for (size_t i = 0; i < REPLICATE_SLAVES_MAX; i++) {
+	for (size_t i = 0; status->slave == other->slave && i < REPLICATE_SLAVES_MAX; i++) {
 		const struct replicate_standing *theirs = &other->slaves[i];
 		struct replicate_standing *ours =
 			*theirs->name ? status_place(status, theirs->name) : NULL;
@@ -31,6 +31,19 @@ void replicate_status_merge(struct replicate_status *status, const struct replic
 		if (ours && ours->cursor >= status->missed)
 			status->missed = 0;
 	}
+}
+
+int replicate_status_forget(struct replicate_status *status, const char *name,
+                            struct segfs_error *err)
+{
+	struct replicate_standing *standing = status_place(status, name);
+
+	if (!*name || !standing || strcmp(standing->name, name) != 0)
+		return error_set(err, -ENOENT, "no slave is named '%s'", name);
+	if (standing->state != REPLICATE_DISCONNECTED)
+		return error_set(err, -EBUSY, "'%s' is connected; stop it first", name);
+	*standing = (struct replicate_standing){0};
+	return 0;
 }
 
 static void clean(struct replicate_standing *standing)

@@ -37,8 +37,12 @@ struct replicate_status {
 	struct replicate_standing slaves[REPLICATE_SLAVES_MAX];
 };
 
-/* For each slave, keeps whichever account has the later contact. */
+/* For each slave, keeps the account with the later contact; none from before a change of role. */
 void replicate_status_merge(struct replicate_status *status, const struct replicate_status *other);
+
+/* Drops a slave. -ENOENT if it is not there, and -EBUSY if it is connected. */
+int replicate_status_forget(struct replicate_status *status, const char *name,
+                            struct segfs_error *err);
 
 /* Makes what has come from another process safe to use. */
 void replicate_status_clean(struct replicate_status *status);

@@ -67,23 +67,43 @@ static int set_patience(int fd)
 	return setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof(limit));
 }
 
+/* The question is the name of a slave to forget, or none. The answer is what was known before. */
+static int ask_server(const char *volume, const char *forget, struct replicate_status *known)
+{
+	char name[WIRE_NAME_SIZE];
+	struct volume_id id;
+	struct stat st;
+	int fd, rc = identify_server(volume, &id);
+
+	if (rc)
+		return rc;
+	fd = sockets_connect(&id, stat(volume, &st) ? 0 : st.st_uid, HOST_REPLICATE);
+	if (fd < 0)
+		return fd;
+	text_copy(name, sizeof(name), forget);
+	rc = set_patience(fd) ? last_error() : sockets_send(fd, name, sizeof(name));
+	if (!rc)
+		rc = sockets_receive(fd, known, sizeof(*known));
+	close(fd);
+	if (!rc)
+		replicate_status_clean(known);
+	return rc;
+}
+
 void source_recall(const char *volume, struct replicate_status *status)
 {
 	struct replicate_status known;
-	struct volume_id id;
-	struct stat st;
-	int fd;
 
-	if (identify_server(volume, &id))
-		return;
-	fd = sockets_connect(&id, stat(volume, &st) ? 0 : st.st_uid, HOST_REPLICATE);
-	if (fd < 0)
-		return;
-	if (!set_patience(fd) && !sockets_receive(fd, &known, sizeof(known))) {
-		replicate_status_clean(&known);
+	if (!ask_server(volume, "", &known))
 		replicate_status_merge(status, &known);
-	}
-	close(fd);
+}
+
+int source_forget(const char *volume, const char *name)
+{
+	struct replicate_status known;
+
+	return ask_server(volume, name, &known) ? -ENOENT
+	                                        : replicate_status_forget(&known, name, NULL);
 }
 
 /* ---- The reader. Hold the lock. ---- */
@@ -91,6 +111,7 @@ void source_recall(const char *volume, struct replicate_status *status)
 static void tell_status(struct source *source)
 {
 	const int32_t welcome = 0;
+	char name[WIRE_NAME_SIZE];
 	struct hello hello;
 	int fd = source->listener.fd < 0 ? -1
 	                                 : accept4(source->listener.fd, NULL, NULL, SOCK_CLOEXEC);
@@ -101,8 +122,14 @@ static void tell_status(struct source *source)
 		replicate_hub_status(source->hub, &source->known);
 	if (sockets_peer_is_admin(fd) && !set_patience(fd) &&
 	    !sockets_receive(fd, &hello, sizeof(hello)) && hello.version == SOCKETS_VERSION &&
-	    !sockets_send(fd, &welcome, sizeof(welcome)))
-		(void)sockets_send(fd, &source->known, sizeof(source->known));
+	    !sockets_send(fd, &welcome, sizeof(welcome)) &&
+	    !sockets_receive(fd, name, sizeof(name)) &&
+	    !sockets_send(fd, &source->known, sizeof(source->known))) {
+		name[sizeof(name) - 1] = '\0';
+		(void)replicate_status_forget(&source->known, name, NULL);
+		if (source->hub)
+			(void)replicate_hub_forget(source->hub, name, NULL);
+	}
 	close(fd);
 }
 
@@ -151,35 +178,39 @@ static int watch_devices(struct source *source, struct segfs_error *err)
 	return rc ? error_sys(err, rc, "cannot watch the source for changes") : 0;
 }
 
+static bool is_overtaken(const struct source *source)
+{
+	return !fd_await(source->changes, POLLIN, -1, 0) || !volume_await_writer(source->volume, 0);
+}
+
 static int open_reader(struct source *source, struct segfs_error *err)
 {
 	const struct segfs_options options = {.read_only = true, .cache_size = CACHE_SIZE};
-	struct segfs_device *dev;
+	struct segfs_device *list, *dev;
 	int rc = watch_devices(source, err);
 
 	if (rc)
 		return rc;
-	rc = volume_open(&source->reader, source->volume, &options);
+	rc = volume_open_device(source->volume, false, &list);
 	if (rc)
 		return error_set(err, rc, "the source cannot be opened; see its server's log");
-	if (source->reader.beside_writer)
-		return error_set(err, -ENOTCONN, "the source is being opened for writing");
-	dev = source->reader.dev;
-	rc = dev->lock(dev, SEGFS_LOCK_RELEASE, 0, INT64_MAX);
+	list->lock = NULL;
+	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++)
+		dev->lock = NULL;
+	source->reader = (struct volume){.name = source->volume, .dev = list};
+	rc = segfs_open(list, &options, &source->reader.fs, err);
 	if (rc)
-		return error_sys(err, rc, "cannot unlock the source");
+		list->close(list);
+	if (is_overtaken(source))
+		return error_set(err, -ENOTCONN, "the source is being opened for writing");
+	if (rc)
+		return rc;
 	source->hub = replicate_hub_new(source->reader.fs, NULL);
 	if (!source->hub)
 		return error_sys(err, -ENOMEM, "cannot open the source");
 	listen_for_status(source);
 	replicate_hub_recall(source->hub, &source->known);
 	return 0;
-}
-
-static bool is_overtaken(const struct source *source)
-{
-	return !fd_await(source->changes, POLLIN, -1, 0) ||
-	       segfs_device_await_writer(source->reader.dev, 0);
 }
 
 static void *run_visit(void *context)

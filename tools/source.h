@@ -16,7 +16,9 @@ void source_close(struct source *source);
 /* As in struct replicate_server_options. */
 int source_connect(void *source, struct segfs_error *err);
 
-/* Adds what a server knows of the slaves of this VOLUME, while that has no host to store it. */
+/* Adds what a server knows of the slaves of this VOLUME, from when that had no host to store it. */
 void source_recall(const char *volume, struct replicate_status *status);
+/* Has it forget one. Fails as replicate_status_forget() does. */
+int source_forget(const char *volume, const char *name);
 
 #endif

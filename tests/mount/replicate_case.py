@@ -1,6 +1,7 @@
 """A mounted master with a key, and the means to serve it, follow it and get in between."""
 import contextlib
 import json
+import mmap
 import os
 import re
 import socket
@@ -154,6 +155,14 @@ class Replicating(Mounted):
         with self.opened((under or self.mnt) / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as fd:
             os.write(fd, data)
             os.fsync(fd)
+
+    def spoil(self, image, *contents):
+        """Changes one stored byte of each of these, which must not compress."""
+        with open(image, "r+b") as file, mmap.mmap(file.fileno(), 0) as whole:
+            for data in contents:
+                at = whole.find(data[1000:1064])
+                self.assertGreater(at, 0)
+                whole[at] ^= 1
 
     def fill(self, mebibytes, seed=0):
         for i in range(mebibytes):

@@ -236,6 +236,27 @@ class Unmounted(Replicating):
         self.assert_same()
         self.stop(server)
 
+    def test_a_server_remembers_slaves_for_its_volume(self):
+        self.umount()
+        self.serve(fs=self.image)
+        self.once("--name", "slave")
+        self.mount()
+        self.assertEqual(self.first_slave()["name"], "slave")
+        self.segfs("replicate", "status", "--forget", "slave", self.mnt)
+        self.assertEqual(self.status(self.mnt)["slaves"], [])
+        self.refused("replicate", "status", "--forget", "slave", self.mnt, says="no slave")
+
+    def test_damage_is_not_passed_on(self):
+        self.serve()
+        self.once()
+        before = self.segfs("digest", self.slave)
+        self.put("file", noise(64 * KIB))
+        self.umount()
+        self.spoil(self.image, noise(64 * KIB))
+        self.refused(*self.once_args(), says="damaged")
+        self.assertEqual(self.segfs("digest", self.slave), before)
+        self.assertIn("damaged", self.source()["last_error"])
+
     def test_an_idle_master_writes_nothing(self):
         self.serve("--timeout", "10s")
         follower = self.follow()
@@ -301,6 +322,7 @@ class Failover(Replicating):
         self.segfs("replicate", "promote", self.copy)
         self.put("new", under=self.copy)
         self.assertCountEqual(os.listdir(self.copy), ["file", "new"])
+        self.refused("replicate", "promote", self.copy, says="master already")
         self.segfs("umount", self.copy)
         self.assertEqual(follower.wait(TIMEOUT), 0)
         self.segfs("fsck", self.slave)

@@ -73,6 +73,8 @@ static void print_summary(const struct fsck *fsck, int status)
 		puts("Some data is lost, and reading it gives an I/O error. Replace the files "
 		     "marked\n"
 		     "'lost' from an earlier version or a backup; 'segfs scrub' lists each once.");
+	if (status == FSCK_UNCORRECTED || result->findings[SEGFS_FINDING_LOST])
+		puts("If it has a master or a slave, try 'segfs scrub --heal-from' first.");
 	if (status == FSCK_UNCORRECTED && !fsck->options.repair)
 		check_print_repair_advice(fsck->volume);
 	else if (status == FSCK_UNCORRECTED)

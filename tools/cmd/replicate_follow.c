@@ -69,6 +69,7 @@ static int on_promotion(void *context, struct segfs_error *err)
 	struct settings *settings = context;
 	int rc = settings->replica.mount ? follow_mount_promote(settings->replica.mount) : 0;
 
+	host_offer(settings->replica.host, HOST_FOLLOWER, NULL, NULL);
 	settings->mount_lost = rc != 0;
 	return rc ? error_set(err, rc, "it is a master now, but not mounted; use 'segfs mount'")
 	          : 0;
@@ -163,7 +164,7 @@ const struct command command_replicate_follow = {
 		"  --name NAME         in the source's status; by default MACHINE:VOLUME\n"
 		"  --bwlimit N         take at most N bytes a second, such as 10M\n"
 		"  --timeout T         drop a source that is silent for so long "
-                "(30s)\n" REPLICA_HELP,
+		"(30s)\n" REPLICA_HELP,
 	.example = "segfs replicate follow copy.img --from master:7440 --key key --mount copy",
 	.short_options = ":h",
 	.options = options,

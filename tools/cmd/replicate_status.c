@@ -3,10 +3,10 @@
 #include "snapshot/clock.h"
 #include "tools/cmd/replicate.h"
 #include "tools/host.h"
+#include "tools/mounts.h"
 #include "tools/report.h"
 #include "tools/size.h"
 #include "tools/source.h"
-#include "tools/target.h"
 
 #include <unistd.h>
 
@@ -44,47 +44,55 @@ static int take_option(void *context, int key, const char *value)
 
 /* ---- Getting it ---- */
 
-static int read_idle(const char *fs, struct settings *settings)
+/* Reports if it leaves `err` empty. */
+static int ask_idle(const char *path, struct settings *settings, struct segfs_error *err)
 {
-	const struct segfs_options options = {.read_only = !settings->forget};
-	struct segfs_error err = {0};
+	const struct segfs_options options = {.read_only = !settings->forget,
+	                                      .wait_ms = settings->forget ? VOLUME_WAIT_MS : 0};
 	struct replicate_hub *hub;
 	struct volume volume;
-	char path[PATH_MAX];
-	int closed, rc = target_find_volume(fs, path);
+	int closed, rc = volume_open(&volume, path, &options);
 
-	if (!rc)
-		rc = volume_open(&volume, path, &options);
 	if (rc)
 		return rc;
 	hub = replicate_hub_new(volume.fs, NULL);
-	rc = hub ? 0 : -ENOMEM;
-	if (!rc && settings->forget)
-		rc = replicate_hub_forget(hub, settings->forget, &err);
-	if (rc)
-		cli_fail(rc, fs, err.message);
+	if (!hub)
+		rc = error_sys(err, -ENOMEM, "cannot read the status");
+	else if (settings->forget)
+		rc = replicate_hub_forget(hub, settings->forget, err);
 	else
 		replicate_hub_status(hub, &settings->status);
 	replicate_hub_free(hub);
 	closed = volume_close(&volume);
-	if (!rc && !settings->forget)
-		source_recall(path, &settings->status);
 	return rc ? rc : closed;
 }
 
 static int ask(const char *fs, struct settings *settings)
 {
-	struct segfs_error err = {0};
-	int rc, fd = host_connect(fs, HOST_REPLICATE, &err);
+	struct segfs_error err = {0}, why = {0};
+	struct mount_entry entry;
+	const char *path = mounts_find_dir(fs, &entry) ? fs : entry.volume;
+	int forgotten, rc, fd = host_connect(fs, HOST_REPLICATE, &why);
 
-	if (fd == -ESRCH || fd == -ENOTCONN)
-		return read_idle(fs, settings);
-	if (fd < 0)
-		return cli_fail(fd, fs, err.message);
-	rc = settings->forget ? replicate_ask_forget(fd, settings->forget, &err)
-	                      : replicate_ask_status(fd, &settings->status, &err);
-	close(fd);
-	return rc ? cli_fail(rc, fs, err.message) : 0;
+	if (fd < 0 && fd != -ESRCH && fd != -ENOTCONN)
+		return cli_fail(fd, fs, why.message);
+	forgotten = settings->forget ? source_forget(path, settings->forget) : -ENOENT;
+	if (forgotten == -EBUSY)
+		rc = error_set(&err, forgotten, "'%s' is connected; stop it first",
+		               settings->forget);
+	else if (fd < 0)
+		rc = ask_idle(path, settings, &err);
+	else if (settings->forget)
+		rc = replicate_ask_forget(fd, settings->forget, &err);
+	else
+		rc = replicate_ask_status(fd, &settings->status, &err);
+	if (fd >= 0)
+		close(fd);
+	if (!rc && !settings->forget)
+		source_recall(path, &settings->status);
+	if (rc == -ENOENT && !forgotten)
+		return 0;
+	return rc && *err.message ? cli_fail(rc, fs, err.message) : rc;
 }
 
 /* ---- Judging it ---- */

@@ -219,6 +219,8 @@ static void print_summary(const struct scrub *scrub)
 		       scrub->present, cli_plural(scrub->present), scrub->history);
 	if (scrub->present)
 		puts("Replace those in the present from an earlier version or a backup.");
+	if (!is_clean(scrub) && !scrub->healer.client)
+		puts("If it has a master or a slave, try --heal-from first.");
 	if (scrub->result.remaining)
 		print_advice(scrub);
 	else if (!is_clean(scrub) && !scrub->present)

@@ -1,0 +1,176 @@
+"""Damage on one side of a pair: scrub --heal-from, and following after a repair."""
+import errno
+import json
+import os
+
+import reader
+from harness import KIB, MIB, describe, noise
+from replicate_case import Replicating
+
+KEPT, GONE = noise(300 * KIB, 1), noise(300 * KIB, 2)
+
+
+class Replicated(Replicating):
+    """Both sides have `kept`, and in their history `gone`. The master is mounted and served."""
+
+    def setUp(self):
+        super().setUp()
+        self.umount()
+        self.mkfs("--force", "--segment-size", "1M", size="32M")
+        self.mount()
+        self.put("kept", KEPT)
+        self.put("gone", GONE)
+        self.before = self.segfs("sync", self.mnt)
+        (self.mnt / "gone").unlink()
+        self.server = self.serve()
+        self.once()
+
+    def destroy_indexes(self, image):
+        with open(image, "r+b") as file:
+            volume = reader.Volume(file)
+            for serial in volume.segments.keys() - volume.logs():
+                os.pwrite(file.fileno(), bytes(MIB), volume.place(serial, 0))
+
+    def heal_args(self, fs):
+        return ("scrub", "--heal-from", self.address, "--key", self.key, fs)
+
+    def heal(self, fs, status=0):
+        done = self.command(self.program, *self.heal_args(fs), "--json", check=False)
+        self.assertEqual((done.returncode, done.stderr), (status, ""), done.stdout)
+        return json.loads(done.stdout)
+
+    def assert_healed(self, fs, *paths):
+        report = self.heal(fs)
+        self.assertEqual((report["status"], report["files"]), ("healed", []))
+        self.assertEqual([file["path"] for file in report["healed"]["files"]], list(paths))
+
+    def repair(self, image):
+        done = self.command(self.program, "fsck", "--repair", image, check=False)
+        self.assertEqual((done.returncode, done.stderr), (1, ""), done.stdout)
+        return done.stdout
+
+    def assert_goes_on(self):
+        self.put("later")
+        self.once()
+        self.assert_sound()
+
+    def assert_sound(self):
+        self.assert_same()
+        self.assert_same(self.before)
+        for image in (self.image, self.slave):
+            self.segfs("fsck", image)
+
+
+class Healing(Replicated):
+    def test_a_mounted_master_from_its_slave(self):
+        self.umount()
+        self.spoil(self.image, KEPT, GONE)
+        self.mount()
+        with self.fails_with(errno.EIO):
+            (self.mnt / "kept").read_bytes()
+        self.serve(fs=self.slave)
+        self.assertRegex(self.segfs(*self.heal_args(self.mnt)),
+                         r"(?s)\Ahealed +history only +/gone\nhealed +present +/kept\n.*Clean")
+        self.assert_bytes((self.mnt / "kept").read_bytes(), KEPT)
+        self.assertEqual(self.heal(self.mnt)["status"], "clean")
+        self.address = self.server.address
+        self.assert_goes_on()
+
+    def test_a_following_slave_from_its_master(self):
+        self.spoil(self.slave, KEPT, GONE)
+        follower = self.follow("--mount", self.copy)
+        self.await_level(follower)
+        self.await_from(follower, self.copy.is_mount)
+        with self.fails_with(errno.EIO):
+            (self.copy / "kept").read_bytes()
+        self.assert_healed(self.copy, "/gone", "/kept")
+        self.put("later")
+        self.await_level(follower)
+        self.assertEqual(describe(self.copy), describe(self.mnt))
+        self.stop(follower)
+        self.assert_sound()
+
+    def test_a_volume_that_does_not_mount(self):
+        self.umount()
+        self.spoil(self.image, KEPT)
+        self.destroy_indexes(self.image)
+        self.refused("mount", self.image, self.mnt, says="index is damaged")
+        self.serve(fs=self.slave)
+        self.assertTrue(self.heal(self.image)["healed"]["rebuilt"])
+        self.mount()
+        self.address = self.server.address
+        self.assert_goes_on()
+
+    def test_each_side_has_what_the_other_lacks(self):
+        self.umount()
+        self.spoil(self.image, KEPT)
+        self.spoil(self.slave, GONE)
+        self.assert_healed(self.slave, "/gone")
+        self.serve(fs=self.slave)
+        self.assert_healed(self.image, "/kept")
+        self.assert_sound()
+
+    def test_what_both_lack_stays_damaged(self):
+        self.umount()
+        self.spoil(self.image, KEPT)
+        self.spoil(self.slave, KEPT, GONE)
+        report = self.heal(self.slave, status=1)
+        self.assertEqual([(file["path"], file["state"]) for file in report["files"]],
+                         [("/kept", "damaged")])
+        self.assertEqual((report["status"], report["healed"]["unavailable"]), ("damaged", 1))
+
+    def test_a_stuck_slave_goes_on_once_its_master_is_healed(self):
+        fresh, other = noise(64 * KIB, 3), self.dir / "other.img"
+        self.put("fresh", fresh)
+        self.once(volume=other)
+        self.umount()
+        self.spoil(self.image, fresh)
+        self.mount()
+        follower = self.follow()
+        self.await_log(follower, "damaged")
+        self.serve(fs=other)
+        self.assert_healed(self.mnt, "/fresh")
+        self.await_level(follower)
+        self.assert_sound()
+
+    def test_refusals(self):
+        self.spoil(self.slave, KEPT)
+        self.refused("scrub", "--heal-from", self.address, self.slave, says="--key", status=2)
+        self.segfs("mkfs", "--size", "16M", "stranger.img")
+        self.serve(fs=self.dir / "stranger.img")
+        self.refused(*self.heal_args(self.slave), says="another filesystem")
+        self.key.unlink()
+        self.segfs("replicate", "keygen", self.key)
+        with self.unchanged(self.slave):
+            self.refused(*self.heal_args(self.slave), says="wrong key")
+
+
+class Repaired(Replicated):
+    def test_a_slave_follows_with_a_rebuilt_index(self):
+        self.destroy_indexes(self.slave)
+        self.refused(*self.once_args(), says="fsck --repair")
+        self.repair(self.slave)
+        self.assertEqual(self.info(self.slave)["role"], "slave")
+        self.assertLess(self.once(), 64 * KIB)
+        self.assert_goes_on()
+
+    def test_a_slave_follows_and_gets_back_what_a_repair_gave_up(self):
+        self.spoil(self.slave, KEPT)
+        self.assertIn("--heal-from", self.repair(self.slave))
+        self.put("meanwhile")
+        self.once()
+        self.assert_healed(self.slave, "/kept")
+        self.assert_goes_on()
+
+    def test_a_slave_keeps_what_its_masters_repair_gave_up(self):
+        self.umount()
+        self.spoil(self.image, KEPT)
+        self.repair(self.image)
+        self.mount()
+        self.put("meanwhile")
+        self.once()
+        self.segfs("scrub", self.slave)
+        self.serve(fs=self.slave)
+        self.assert_healed(self.mnt, "/kept")
+        self.address = self.server.address
+        self.assert_goes_on()
