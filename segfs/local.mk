@@ -166,6 +166,7 @@ ENGINE_SOURCES += \
 	segfs/check/check.c \
 	segfs/check/checker.c segfs/check/checker.h \
 	segfs/check/doubts.c \
+	segfs/check/estrange.c \
 	segfs/check/idle.c \
 	segfs/check/mend.c \
 	segfs/check/rebuild.c \

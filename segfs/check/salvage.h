@@ -76,4 +76,8 @@ int doubts_add(struct salvage *salvage, struct doubt doubt);
 bool doubt_is_real(const struct salvage *salvage, const struct doubt *doubt);
 int doubts_attribute(struct salvage *salvage);
 
+/* estrange.c: lets the repair change a slave's files, and afterwards shows what it has changed. */
+int estrange(struct checker *checker);
+int estranged_show(struct checker *checker);
+
 #endif

@@ -174,3 +174,53 @@ class Repaired(Replicated):
         self.assert_healed(self.mnt, "/kept")
         self.address = self.server.address
         self.assert_goes_on()
+
+
+class BeyondHealing(Replicated):
+    """A segment is lost together with the index, so nothing says what was in it."""
+
+    def setUp(self):
+        super().setUp()
+        for i in range(30):
+            self.put(str(i), noise(100 * KIB, 10 + i))
+            if i % 5 == 4:
+                self.once()
+
+    def lose_segment(self, image, number):
+        with open(image, "r+b") as file:
+            volume = reader.Volume(file)
+            place = volume.place(sorted(volume.logs())[number], 0)
+            self.destroy_indexes(image)
+            os.pwrite(file.fileno(), bytes(MIB), place)
+        said = self.repair(image)
+        self.segfs("fsck", image)
+        return said
+
+    def assert_copied_anew(self, volume):
+        self.refused(*self.once_args(volume=volume), says="--discard-diverged")
+        self.once("--discard-diverged", volume=volume)
+        self.assert_sound()
+        self.segfs("scrub", volume)
+
+    def test_a_slave_can_be_read_and_has_to_be_copied_anew(self):
+        self.assertRegex(self.lose_segment(self.slave, 2), "no longer an exact copy")
+        self.segfs("mount", "-o", "ro", self.slave, self.copy)
+        self.assert_bytes((self.copy / "kept").read_bytes(), KEPT)
+        for path in self.copy.glob("[0-9]*"):
+            try:
+                self.assert_bytes(path.read_bytes(), (self.mnt / path.name).read_bytes())
+            except OSError as error:
+                self.assertEqual(error.errno, errno.EIO)
+        self.segfs("umount", self.copy)
+        self.assert_copied_anew(self.slave)
+
+    def test_a_slave_that_has_lost_its_cursor(self):
+        self.lose_segment(self.slave, -1)
+        self.assert_copied_anew(self.slave)
+
+    def test_a_master_gets_all_back_from_its_promoted_slave(self):
+        self.umount()
+        self.segfs("replicate", "promote", self.slave)
+        self.lose_segment(self.image, 2)
+        self.serve(fs=self.slave)
+        self.assert_copied_anew(self.image)
