@@ -148,6 +148,9 @@ static int greet(struct feed *feed, struct segfs_error *err)
 	struct segfs_sender *sender = NULL;
 	int rc = feed->sync_first ? hub_sync(feed->hub, err) : 0;
 
+	/* So that "caught up" means what was written before. A failed source still has a past. */
+	if (!feed->sync_first)
+		(void)segfs_sync(feed->hub->fs, NULL);
 	welcome.tid = put64(durable_tid(feed));
 	if (!rc)
 		rc = segfs_sender_new(feed->hub->fs, &sender, err);

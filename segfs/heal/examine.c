@@ -108,11 +108,15 @@ static int examine(struct healing *healing, struct op *op, struct patient *patie
 		if (more)
 			rc = examine_batch(&walk, patient, &suspects);
 		pthread_mutex_lock(&engine->lock);
-		for (size_t i = 0; !rc && !ailing && i < suspects.count; i++) {
+		for (size_t i = 0; !rc && i < suspects.count; i++) {
+			const struct record *suspect = &suspects.at[i];
 			struct entry entry;
 
-			rc = record_refresh(op, &suspects.at[i], &entry);
-			ailing = !rc;
+			rc = record_refresh(op, suspect, &entry);
+			ailing |= !rc;
+			/* An outdated master is in no index, so only a repack gets rid of it. */
+			patient->broken |= rc == -ENOENT && suspect->key == KEY_MOVED_MASTER &&
+			                   !(suspect->flags & RECORD_LOST);
 			rc = rc == -ENOENT ? 0 : rc;
 		}
 		if (!rc)

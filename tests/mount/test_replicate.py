@@ -49,6 +49,12 @@ class Following(Replicating):
         self.assertEqual(self.info(small)["segment_size"], MIB)
         self.assert_same(volume=small)
 
+    def test_caught_up_includes_what_was_closed_before(self):
+        self.serve()
+        self.file.write_bytes(b"never synced")
+        self.await_log(self.follow("--mount", self.copy), "caught up")
+        self.assertEqual((self.copy / "file").read_bytes(), b"never synced")
+
     def test_several_slaves_and_a_chain(self):
         self.fill(2)
         self.serve()
