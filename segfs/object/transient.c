@@ -97,6 +97,27 @@ static int backdate(struct op *op, const struct settling *settling)
 	return change_commit(op, PURPOSE_DELETE);
 }
 
+/*
+ * A source can state any switch TID, and must not erase by that what a slave has shown. So it
+ * counts only from the end of the last inode record by `at` that kept history.
+ */
+static int bound_switch(struct op *op, uint64_t at, uint64_t object, uint64_t *since)
+{
+	struct entry entry;
+	int rc;
+
+	for (;; at = entry.record.create - 1) {
+		PERSIST(rc,
+		        index_last(&op->engine->index, &op->pins, at, object, KEY_INODE, &entry));
+		if (rc)
+			return rc == -ENOENT ? 0 : rc;
+		if (!(entry.record.flags & RECORD_TRANSIENT))
+			break;
+	}
+	*since = entry.record.deleted ? max64(*since, entry.record.deleted) : 0;
+	return 0;
+}
+
 static int consider(struct op *op, struct settling *settling, struct record dead)
 {
 	uint64_t since = 0, real = dead.deleted;
@@ -106,6 +127,8 @@ static int consider(struct op *op, struct settling *settling, struct record dead
 		return 0;
 	if (goes_with_its_object(&dead))
 		PERSIST(rc, find_switch(op, real - 1, dead.object, &since));
+	if (!rc && since && op->engine->replica.slave)
+		rc = bound_switch(op, settling->range.earliest - 1, dead.object, &since);
 	dead.deleted = backdated(&dead, since);
 	return rc || dead.deleted == real ? rc : vec_push(&settling->records, dead);
 }
