@@ -7,12 +7,14 @@ check_LTLIBRARIES += tests/libsupport.la
 tests_libsupport_la_SOURCES = \
 	tests/support/atlas.c tests/support/atlas.h \
 	tests/support/check.c tests/support/check.h \
+	tests/support/feed.c tests/support/feed.h \
 	tests/support/findings.c tests/support/findings.h \
 	tests/support/fixture.c tests/support/fixture.h \
 	tests/support/memdev.c tests/support/memdev.h \
 	tests/support/peer.c tests/support/peer.h \
 	tests/support/rack.c tests/support/rack.h \
 	tests/support/rng.c tests/support/rng.h \
+	tests/support/tape.c tests/support/tape.h \
 	tests/support/world.c tests/support/world.h
 TEST_LIBS = tests/libsupport.la libsegfs.la
 
