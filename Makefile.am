@@ -9,6 +9,7 @@ dist_man_MANS =
 CLEANFILES =
 EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
 	docs/devices.md docs/history.md docs/performance.md docs/posix.md docs/space.md \
+	docs/protocol.md docs/replication.md \
 	tools/install-packages tools/packages.txt
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
