@@ -15,8 +15,9 @@ RETIRED = 2  # a header's flag
 LABEL, COMMIT, PAD, MASTER, FORWARD = 1, 2, 3, 8, 9
 INODE, EXTENT, HOLE, ENTRY, XATTR, SYMLINK, SAVE, ORPHAN, LOSS = range(16, 25)
 LOST, TRANSIENT, THINNED = 2, 4, 0xf8  # a record's flags
-SHARED, LOCAL = 64, 96
-GAPS, PURGES = ROOT + 5, ROOT + 6
+SHARED, SNAPSHOT, EPOCH, LOCAL, GAP = 64, 65, 66, 96, 97
+SETTINGS, SNAPSHOTS, GAPS, PURGES, EPOCHS = range(ROOT + 3, ROOT + 8)
+REPLICA = 32  # a local setting
 ONES = (1 << 64) - 1
 MOVED_MASTER, LOST_DATA, LOST_NAMES = ONES - 2, ONES - 5, ONES - 6
 
@@ -75,11 +76,11 @@ def array(codes, raw, at, count):
 
 
 Header = layout(
-    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64s4Q2I24x2I256s248x2208s1048sQ",
+    "Header", "8sI4B2Q16s16s2Q4I3Q2I2H4x3Q28s4x64s4Q2I16s8x2I256s248x2208s1048sQ",
     "magic version kind flags shift checksum_id compatible incompatible uuid device_uuid serial "
     "generation slot slots device devices committed first_tid last_tid append records "
     "carried_count deletion_count floor hint hint_serial hint_pointer label seed hint_round "
-    "hint_intact round round_append round_records id piece carried deletions roster sum")
+    "hint_intact round round_append round_records family id piece carried deletions roster sum")
 Record = layout("Record", "4Q3I4B",
                 "object key create span offset length sum type flags codec checksum_id",
                 "deleted serial index")
@@ -91,9 +92,11 @@ Inode = layout("Inode", "5Q3q6I4Q",
                "size data_bytes parent rdev birth atime mtime ctime atime_ns mtime_ns ctime_ns "
                "nlink uid gid switched trim_from trim_to trim_tid")
 Position = layout("Position", "Q2I3Q", "serial append records sequence sum tid")
-Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q156s28s",
+Checkpoint = layout("Checkpoint", "8sQ40s3Q2I3Q156s28s2QB7xQ",
                     "magic sequence position next_object next_serial next_id next_slot segments "
-                    "inodes pinned_bytes node_bytes roots chunk")
+                    "inodes pinned_bytes node_bytes roots chunk newest_snapshot swept miscounted "
+                    "changed")
+Replica = layout("Replica", "2Q24s2Q", "high staged_tid staged flags settled", "shown")
 Listed = layout("Listed", "5Q5I4BQ",
                 "serial first_tid last_tid live history slot id piece append records kind sealed "
                 "retired moving masters")
@@ -112,7 +115,7 @@ class Volume:
         first = self.probe(os.lseek(self.fd, 0, os.SEEK_END))
         self.uuid, self.size = first.uuid, 1 << first.shift
         self.label = first.label.partition(b"\0")[0]
-        self.seed, self.segments, self.headers = first.seed, {}, []
+        self.family, self.seed, self.segments, self.headers = first.family, first.seed, {}, []
         for slot in range(first.slots):
             self.sight(slot)
         self.apply_round()
@@ -311,7 +314,8 @@ class Volume:
         for commit in self.commits(start):
             known.update((new[:3], new) for new in records_of(commit) if new.type >= MASTER)
             for deletion in array("4Q", commit.raw, 128 + 48 * commit.count, commit.deletion_count):
-                known[deletion[:3]] = known[deletion[:3]]._replace(deleted=deletion[3])
+                old = known[deletion[:3]]
+                known[old[:3]] = old._replace(deleted=min(old.deleted or ONES, deletion[3]))
         return list(known.values())
 
     def from_tables(self):
@@ -333,15 +337,39 @@ class View:
 
     def __init__(self, volume, records, at=ONES):
         self.volume, self.visible = volume, collections.defaultdict(list)
-        live = [record for record in records if not record.deleted and record.type >= SHARED]
-        if any(r.object == GAPS and r.key <= at <= min(r.span, r.create - 1) for r in live):
+        self.live = [record for record in records if not record.deleted and record.type >= SHARED]
+        self.replica = next((Replica.parse(volume.payload(r), 0, r.span) for r in self.live
+                             if (r.object, r.key) == (SETTINGS, REPLICA)), None)
+        present = at == ONES
+        if self.replica and present:
+            at = self.replica.shown
+        if self.replica and at > self.replica.shown or any(
+                r.type == GAP and r.key <= at <= min(r.span, r.create - 1) for r in self.live):
             raise Pruned(at)
-        purged = {r.key for r in live if r.object == PURGES and at < r.span}
+        purged = {r.key for r in self.live if r.object == PURGES and at in self.purged_tids(r)}
         for record in sorted(records, key=lambda record: record.create):
             omitted = (record.object in purged or record.type == ENTRY and record.span in purged
-                       or record.flags & TRANSIENT and at != ONES)
-            if record.create <= at and (not record.deleted or at < record.deleted) and not omitted:
+                       or record.flags & TRANSIENT and not present)
+            tid = ONES if present and record.type >= SHARED else at
+            if record.create <= tid and not 0 < record.deleted <= tid and not omitted:
                 self.visible[record.object].append(record)
+
+    def purged_tids(self, record):
+        data = self.volume.payload(record)
+        return range(*struct.unpack("<2Q", data)) if data else range(record.span)
+
+    def snapshots(self):
+        """Maps each name to its TID, and the TID at which the master named it."""
+        found = {}
+        for record in (r for r in self.live if r.type == SNAPSHOT):
+            data = self.volume.payload(record)
+            name, value = data[1:1 + data[0]], data[1 + data[0]:]
+            named = struct.unpack("<Q", value)[0] if value else record.create
+            found[os.fsdecode(name)] = record.span, named
+        return found
+
+    def epochs(self):
+        return sorted((r.key, r.span, self.volume.payload(r)) for r in self.live if r.type == EPOCH)
 
     def all(self, ino, *types):
         return [record for record in self.visible[ino] if record.type in types]

@@ -3,10 +3,11 @@ import errno
 import os
 import stat
 import struct
+import subprocess
 import uuid
 
 import reader
-from harness import ALICE, KIB, MIB, STAFF, Case, file_hash, noise
+from harness import ALICE, KIB, MIB, STAFF, TIMEOUT, Case, file_hash, noise
 
 TEXT = b"".join(b"line %d of a file that compresses\n" % i for i in range(12000))
 
@@ -26,6 +27,19 @@ def files_under(root):
             st.st_ino, st.st_mode, st.st_nlink, st.st_uid, st.st_gid, st.st_rdev, st.st_size,
             st.st_atime_ns, st.st_mtime_ns, st.st_ctime_ns, body, xattrs)
     return found
+
+
+def last_tid_of(stream):
+    """Where its last delta leads. Its frames must be as docs/stream.md says."""
+    at, previous, tid = 0, 0, None
+    while at < len(stream):
+        length, kind, checksum = struct.unpack_from("<2IQ", stream, at)
+        body, seed = stream[at + 16:at + length], (previous if kind != 1 else 0) + (kind << 32)
+        reader.require(checksum == reader.h(body, seed + length), "a frame")
+        if kind == 2:
+            tid, = struct.unpack_from("<Q", body, 8)
+        at, previous = at + length, checksum
+    return tid
 
 
 class Format(Case):
@@ -254,6 +268,58 @@ class Format(Case):
         hint = max(volume.headers, key=lambda header: header.hint)
         self.assertTrue(hint.hint_round and hint.hint_intact)
 
+    def send(self, *args):
+        return subprocess.run([self.program, "send", *args, self.mnt], env=self.env, check=True,
+                              stdout=subprocess.PIPE, timeout=TIMEOUT).stdout
+
+    def receive(self, slave, stream):
+        (self.dir / "stream").write_bytes(stream)
+        with open(self.dir / "stream") as file:
+            return self.command(self.program, "receive", "--segment-size", "2M", slave,
+                                stdin=file, check=False).returncode
+
+    def test_a_slave(self):
+        self.begin()
+        self.mount()
+        slave = self.dir / "slave.img"
+        self.segfs("nohistory", self.mnt / "dir/many/1")
+        kept = int(self.segfs("snapshot", "create", self.mnt, "kept"), 16)
+        self.assertEqual(self.receive(slave, self.send()), 0)
+        self.change()
+        (self.mnt / "dir/many/1").write_bytes(b"no history")
+        (self.mnt / "long").unlink()
+        self.segfs("purge", "--yes", self.mnt / "long")
+        stream = self.send("--since", "kept")
+        self.assertEqual(self.receive(slave, stream), 0)
+        shown, expected = last_tid_of(stream), files_under(self.mnt)
+        (self.mnt / "text").unlink()
+        (self.mnt / "unfinished").write_bytes(noise(5000))
+        self.assertEqual(self.receive(slave, self.send("--since", hex(shown))[:-1]), 1)
+        self.umount()
+        master = reader.View(self.volume(), self.volume().from_checkpoint())
+        self.image = slave
+        self.assertEqual(self.agree("from_checkpoint"), expected)
+        self.assertIn("long", self.agree("from_tables", at=kept))
+        self.assertNotIn("long", self.agree("from_commits", at=shown))
+        volume = self.volume()
+        records = volume.from_tables()
+        view = reader.View(volume, records)
+        self.assertEqual({r[:3]: r.deleted for r in records},
+                         {r[:3]: r.deleted for r in volume.from_commits()})
+        self.assertEqual(view.replica.shown, shown)
+        self.assertEqual((view.replica.staged_tid, view.replica.staged),
+                         (view.replica.high, b"\xff" * 24))
+        self.assertLess(shown, volume.checkpoint().changed)
+        self.assertLessEqual(volume.checkpoint().changed, view.replica.high)
+        self.assertEqual(volume.family, master.volume.uuid)
+        self.assertNotEqual(volume.uuid, master.volume.uuid)
+        self.assertEqual((view.snapshots(), view.epochs()), (master.snapshots(), master.epochs()))
+        self.assertEqual((view.snapshots()["kept"][0], len(view.epochs())), (kept, 3))
+        homes = [r for r in records if r.key == reader.MOVED_MASTER + 1]
+        self.assertTrue([r for r in homes if volume.segments[r.serial].id != r.object >> 39])
+        for r in homes:
+            self.assertTrue(volume.answers_to(r.serial, r.object >> 39), r)
+
     def test_shuffled_segments_and_a_lost_header(self):
         self.build()
         expected = self.agree()
@@ -267,7 +333,7 @@ class Format(Case):
     def test_headers_and_inventory(self):
         self.build()
         volume, info = self.volume(), self.info(self.image)
-        self.assertEqual((str(uuid.UUID(bytes=volume.uuid)), volume.label.decode()),
+        self.assertEqual((str(uuid.UUID(bytes=volume.family)), volume.label.decode()),
                          (info["uuid"], info["label"]))
         listed = [entry for entry in volume.inventory() if entry.kind == reader.LOG]
         self.assertCountEqual([entry.serial for entry in listed], volume.logs())
