@@ -165,8 +165,8 @@ ENGINE_SOURCES += \
 	segfs/check/census.c \
 	segfs/check/check.c \
 	segfs/check/checker.c segfs/check/checker.h \
+	segfs/check/diverge.c \
 	segfs/check/doubts.c \
-	segfs/check/estrange.c \
 	segfs/check/idle.c \
 	segfs/check/mend.c \
 	segfs/check/rebuild.c \

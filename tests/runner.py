@@ -35,6 +35,7 @@ def seeded_tests(programs, quick):
                    [f"{programs}/segfs-damage", str(seed), "60" if quick else "500"])
     for seed in (1, 2, 3, 4):  # each codec; the even ones prune and repack
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
+    yield Test("sim.mirror", [f"{programs}/segfs-mirror", "1", "3000" if quick else "20000"])
     yield Test("sim.crash.devices", [crash, "2000000", str(cuts)])
     yield Test("sim.model.devices", [f"{programs}/segfs-model", "2000001", str(steps)])
     # The simulator must catch each of these, and by a check, not by crashing.

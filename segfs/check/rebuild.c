@@ -19,12 +19,20 @@ struct rebuilding {
 	struct doubt records, deletions; /* each is open while its `from` is set */
 };
 
+/* A slave receives records in order of key, so their neighbours' TIDs do not bound them. */
+static void allow_for_floor(const struct rebuilding *rebuilding, struct doubt *doubt)
+{
+	if (rebuilding->salvage->floor)
+		doubt->from = min64(doubt->from, rebuilding->salvage->floor);
+}
+
 static void begin_doubt(struct rebuilding *rebuilding, struct doubt *doubt, enum doubt_scope scope)
 {
 	if (!doubt->from || scope == DOUBT_ANY)
 		doubt->scope = scope;
 	if (!doubt->from)
 		doubt->from = max64(rebuilding->tid, 1);
+	allow_for_floor(rebuilding, doubt);
 }
 
 static int end_doubt(struct rebuilding *rebuilding, struct doubt *doubt, uint64_t tid)
@@ -70,6 +78,8 @@ static int index_record(struct rebuilding *rebuilding, enum source source, struc
 		end->tid = max64(end->tid, max64(record->create, record->deleted));
 		end->next_object = max64(end->next_object, object_counter(record->object) + 1);
 		salvage->first_tid = min64(salvage->first_tid, record->create);
+		if ((record->flags & RECORD_LOST) && record_is_of_tree(record))
+			salvage->first_lost = min64(salvage->first_lost, record->create);
 	}
 	return rc ? rc : replay_record(&rebuilding->replay, record);
 }
@@ -89,7 +99,7 @@ static int take_record(struct rebuilding *rebuilding, struct walk *walk, uint32_
 		return 0;
 	}
 	/* A record that a repair backdated says nothing about when its neighbours were made. */
-	if (record.create >= rebuilding->tid) {
+	if (record.create >= rebuilding->tid && (!salvage->floor || record.type == RECORD_COMMIT)) {
 		rebuilding->tid = record.create;
 		rc = end_doubt(rebuilding, &rebuilding->records, record.create);
 		if (!rc && (record.type == RECORD_COMMIT || walk->has_commit))
@@ -169,6 +179,11 @@ static int take_logged(struct rebuilding *rebuilding, struct walk *walk)
 	    rebuilding->expected >= salvage->engine->vol.hint.intact) {
 		begin_doubt(rebuilding, &rebuilding->records, DOUBT_ANY);
 		begin_doubt(rebuilding, &rebuilding->deletions, DOUBT_ANY);
+	}
+	if (walk->has_commit) {
+		salvage->floor = walk->commit.floor;
+		allow_for_floor(rebuilding, &rebuilding->records);
+		allow_for_floor(rebuilding, &rebuilding->deletions);
 	}
 	rebuilding->expected = walk->has_commit ? walk->commit.link.serial : 0;
 	if (!rc && !walk->has_commit) {
@@ -313,7 +328,7 @@ int rebuild_index(struct salvage *salvage)
 	};
 	int rc = index_clear(&engine->index);
 
-	salvage->first_tid = TID_LIMIT;
+	salvage->first_tid = salvage->first_lost = TID_LIMIT;
 	if (!rc)
 		rc = trace_batches(&salvage->trace, &engine->vol, take_records, &rebuilding);
 	if (!rc)

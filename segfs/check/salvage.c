@@ -182,28 +182,19 @@ static int forget_pruned(struct checker *checker)
 	return tidy_end(&tidy, rc ? rc : history_recount(&tidy));
 }
 
-static int apply_rules(struct checker *checker)
+static int mend(struct salvage *salvage, bool whole)
 {
-	struct engine *engine = checker->engine;
+	int rc = doubts_attribute(salvage);
 
-	return engine_is_midway(engine) || engine->replica.incomplete ? 0 : rules_apply(checker);
-}
-
-/* Only a slave refuses a change to its files, and then only until it is estranged. */
-static int mend(struct checker *checker)
-{
-	int rc = apply_rules(checker);
-
-	if (rc == -EROFS && checker->engine->replica.slave && !(rc = estrange(checker)))
-		rc = apply_rules(checker);
-	return rc ? rc : estranged_show(checker);
+	if (!rc)
+		rc = forget_pruned(salvage->checker);
+	return rc || !whole ? rc : rules_apply(salvage->checker);
 }
 
 static int make_whole(struct salvage *salvage)
 {
 	struct checker *checker = salvage->checker;
 	struct engine *engine = salvage->engine;
-	bool doubted = false;
 	int rc = restore_settings(salvage);
 
 	if (!rc && checker->donor)
@@ -211,16 +202,11 @@ static int make_whole(struct salvage *salvage)
 	if (!rc)
 		rc = rollback_finish(&checker->op, true);
 	for (size_t i = 0; i < salvage->doubts.count; i++)
-		doubted |= doubt_is_real(salvage, &salvage->doubts.at[i]);
-	checker->records_lost |= doubted;
-	if (!rc && doubted && engine->replica.slave)
-		rc = estrange(checker);
+		checker->records_lost |= doubt_is_real(salvage, &salvage->doubts.at[i]);
 	if (!rc)
-		rc = doubts_attribute(salvage);
+		rc = diverge_at_losses(salvage);
 	if (!rc)
-		rc = forget_pruned(checker);
-	if (!rc)
-		rc = mend(checker);
+		rc = diverge_to_mend(salvage, mend);
 	if (!rc)
 		rc = log_confirm(&engine->log, true);
 	for (size_t i = 0; !rc && i < salvage->bare.count; i++)

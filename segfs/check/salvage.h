@@ -51,6 +51,8 @@ struct salvage {
 	blind_list blind;
 
 	uint64_t first_tid;
+	uint64_t first_lost; /* the earliest create TID of a record whose data is given up */
+	uint64_t floor;       /* of the last commit that could be read */
 	struct map unstamped; /* a set of objects */
 	struct map buried;    /* object to the oldest create TID whose deletion was inferred */
 	VEC(struct doubt) doubts;
@@ -76,8 +78,9 @@ int doubts_add(struct salvage *salvage, struct doubt doubt);
 bool doubt_is_real(const struct salvage *salvage, const struct doubt *doubt);
 int doubts_attribute(struct salvage *salvage);
 
-/* estrange.c: lets the repair change a slave's files, and afterwards shows what it has changed. */
-int estrange(struct checker *checker);
-int estranged_show(struct checker *checker);
+/* Ends the history that the volume shares with its replicas before the first doubt. */
+int diverge_at_losses(struct salvage *salvage);
+/* Calls `mend`, and says whether the present is whole. A slave shows what that changes. */
+int diverge_to_mend(struct salvage *salvage, int (*mend)(struct salvage *salvage, bool whole));
 
 #endif

@@ -150,7 +150,7 @@ static int first_of_slave(struct op *op, const struct origin *origin)
 	struct engine *engine = op->engine;
 	int rc;
 
-	engine->replica.slave = true;
+	replica_set(engine, &(struct replica){.slave = true});
 	rc = change_begin(op);
 	engine->txn.tid = origin->first_tid;
 	if (!rc)

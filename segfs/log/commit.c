@@ -50,6 +50,7 @@ int commit_encode(struct commit *commit, uint64_t salt, const struct record *rec
 		.link_slot = put32(commit->link.slot),
 		.link_id = put32(commit->link.id),
 		.link_piece = put32(commit->link.piece),
+		.floor = put64(commit->floor),
 	};
 	memcpy(disk->magic, COMMIT_MAGIC, sizeof(disk->magic));
 	for (uint32_t i = 0; i < commit->record_count; i++)
@@ -101,6 +102,7 @@ static void decode(const struct disk_commit *disk, struct commit *commit)
 	commit->sum = get64(disk->sum);
 	commit->previous_sum = get64(disk->previous_sum);
 	commit->durable = get64(disk->durable);
+	commit->floor = get64(disk->floor);
 	commit->tid = get64(disk->tid);
 	commit->wall_time = get64(disk->wall_time);
 	commit->next_object = get64(disk->next_object);

@@ -25,7 +25,8 @@ struct disk_commit {
 	le64 next_serial, next_bisection, next_object;
 	le64 link_serial;
 	le32 link_slot, link_id, link_piece;
-	uint8_t pad[12];
+	uint8_t pad[4];
+	le64 floor;
 };
 
 struct disk_deletion {
@@ -52,6 +53,7 @@ struct commit {
 	uint32_t offset; /* of its data, which follows the batch's */
 	uint32_t data_start, first_record, record_count, deletion_count;
 	uint64_t sequence, sum, previous_sum, durable;
+	uint64_t floor; /* as in the log */
 	uint64_t tid, wall_time, next_object;
 	struct cursors next;
 	struct segment link; /* where the log goes on; serial 0 if in this segment */

@@ -187,6 +187,7 @@ static int write_first(struct log *log)
 		return rc;
 	commit->previous_sum = log->written.sum;
 	commit->durable = log->flushed.sequence;
+	commit->floor = log->floor;
 	pthread_mutex_unlock(log->lock);
 	rc = batch_write(batch, log->vol);
 	pthread_mutex_lock(log->lock);

@@ -28,7 +28,8 @@ struct log {
 
 	struct position written, flushed;
 	uint64_t changed, confirmed; /* the last commit with transactions; the last confirmed */
-	uint64_t spanning;           /* the newest TID whose transaction takes several commits */
+	uint64_t floor;    /* on a slave, the earliest TID that it may yet receive; else 0 */
+	uint64_t spanning; /* the newest TID whose transaction takes several commits */
 	uint64_t total_records, total_bytes;     /* written since opening */
 	uint64_t flushed_records, flushed_bytes; /* the part of that which is durable */
 	bool writing, flushing, switching;

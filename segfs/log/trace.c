@@ -156,13 +156,18 @@ static bool was_durable(const struct walk *walk, const struct record *commit, ui
 	                                  (walk->has_commit || walk->end > walk->first + 1));
 }
 
-/* Records that have lost their commit count as far as a header says that they were durable. */
+/*
+ * Records that have lost their commit count as far as a header says that they were durable.
+ * One that is backdated, as on a slave, says nothing of when it was written.
+ */
 static void accept_vouched(struct walk *walk, struct trace *trace)
 {
 	uint64_t append = trace->tail.end.append;
 	uint64_t size = walk->table.vol->identity.segment_size;
 	struct record record;
 
+	if (walk->first == 1 && !volume_vouched(walk->table.vol, walk->segment.serial))
+		return;
 	for (uint32_t i = walk->first; i < walk->end; i++) {
 		if (!walk_record(walk, i, &record) || !record_is_indexed(&record) ||
 		    record_is_master(&record) || record.type == RECORD_LOSS)
@@ -170,7 +175,8 @@ static void accept_vouched(struct walk *walk, struct trace *trace)
 		append = max64(append, (uint64_t)record.data_offset + record.data_length);
 		if (record.create > trace->vouched || append > record_offset(size, i))
 			break;
-		reach(trace, i + 1, (uint32_t)round_up(append, DATA_ALIGN), true);
+		if (record.create > trace->tail.end.tid)
+			reach(trace, i + 1, (uint32_t)round_up(append, DATA_ALIGN), true);
 	}
 }
 

@@ -16,10 +16,13 @@ struct harvest {
 static uint64_t floor_for(const struct segfs_sender *sender, uint64_t since)
 {
 	const struct gap *gap = gaps_find(&sender->engine->gaps, since);
+	uint64_t floor = gap ? gap->first : since + 1;
 
-	if (sender_forgetting(sender->engine) > max64(since, sender->forgotten))
+	/* A purge may hide the start of a life whose end is pruned, at any time later. */
+	if (sender->engine->purged_tid >= floor ||
+	    sender_forgetting(sender->engine) > max64(since, sender->forgotten))
 		return 1;
-	return gap ? gap->first : since + 1;
+	return floor;
 }
 
 /* Adds to *bytes what the record takes in the frame, if it is to be sent. */

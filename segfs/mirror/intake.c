@@ -143,6 +143,20 @@ static int take_known(struct segfs_receiver *receiver, struct item *item,
 	return txn_delete_at(&receiver->engine->txn, known, max64(record->deleted, shown + 1));
 }
 
+static bool may_lack(const struct segfs_receiver *receiver, struct record record)
+{
+	const struct engine *engine = receiver->engine;
+
+	/* A source that has inferred a deletion puts it at the end of a gap, which may be too late.
+	 */
+	record.create = max64(record.create, engine->replica.shown + 1);
+	if (engine_hides(engine, &engine->gaps, &record))
+		return true;
+	/* A former master may have erased it. */
+	return engine->replica.refill || is_outrun(receiver) ||
+	       (record.deleted && engine->has_transients);
+}
+
 /* Gives -ENODATA if the slave should have had the record already. */
 static int take_item(struct segfs_receiver *receiver, struct op *op, struct item *item,
                      uint64_t *housed)
@@ -164,10 +178,7 @@ static int take_item(struct segfs_receiver *receiver, struct op *op, struct item
 		return 0;
 	if (record->type && (record->create > replica->shown || replica->refill))
 		return add_record(op, item, housed);
-	/* A former master may have erased it. */
-	return replica->refill || is_outrun(receiver) || (record->deleted && engine->has_transients)
-	               ? 0
-	               : -ENODATA;
+	return may_lack(receiver, *record) ? 0 : -ENODATA;
 }
 
 /* Takes the items from receiver->done up to *end, which it sets, in one transaction. */

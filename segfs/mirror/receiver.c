@@ -119,7 +119,7 @@ static int open_delta(struct op *op, const struct replica *replica, uint64_t fla
 		rc = change_commit(op, PURPOSE_DELETE);
 	if (rc)
 		return rc;
-	engine->replica = *replica;
+	replica_set(engine, replica);
 	engine->has_losses |= (flags & BEGIN_LOSSES) != 0;
 	engine->has_transients |= (flags & BEGIN_TRANSIENTS) != 0;
 	return 0;

@@ -79,17 +79,14 @@ static int go_back(struct segfs_receiver *receiver, struct op *op, const struct 
 	bool superseded = parting->their_next < parting->theirs.count;
 	uint64_t fork =
 		replica->slave || superseded ? parting->fork : min64(parting->fork, their_tid);
-	int rc = would_lose(op, fork);
+	int rc = receiver->options.discard ? 0 : would_lose(op, fork);
 
 	if (rc < 0)
 		return rc;
-	/* A repair since the fork may have given up records from before it. */
-	if (rc && !replica->slave && engine->has_losses)
-		fork = 0;
 	if (!replica->slave && !superseded && !receiver->options.discard)
 		return error_set(receiver->err, -EPERM,
 		                 "this volume is a master, and the source has not been promoted");
-	if (rc && !receiver->options.discard)
+	if (rc)
 		return error_set(receiver->err, -EEXIST,
 		                 "this volume has changes after the fork at TID " TID_FORMAT
 		                 " that the source lacks",

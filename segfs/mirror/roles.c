@@ -1,6 +1,7 @@
 /* Making a slave, and making one a master. */
 #include "segfs/mirror/frame.h"
 #include "segfs/mirror/rewind.h"
+#include "segfs/object/replica.h"
 #include "segfs/object/settings.h"
 #include "segfs/object/sweep.h"
 
@@ -66,7 +67,7 @@ static int take_over(struct op *op)
 	if (rc)
 		return rc;
 	lineage_begun(engine);
-	engine->replica = (struct replica){0};
+	replica_set(engine, &(struct replica){0});
 	engine->following = false;
 	return 0;
 }

@@ -14,7 +14,7 @@ bool lineage_is_due(const struct engine *engine)
 	return true;
 }
 
-int lineage_put(struct op *op, const struct epoch *epoch)
+static int put(struct op *op, const struct record *old, const struct epoch *epoch)
 {
 	const struct record record = {.object = OBJECT_EPOCHS,
 	                              .key = epoch->start,
@@ -22,16 +22,49 @@ int lineage_put(struct op *op, const struct epoch *epoch)
 	                              .type = RECORD_EPOCH};
 	const le64 id = put64(epoch->id);
 
-	return change_put(op, NULL, record, &id, sizeof(id));
+	return change_put(op, old, record, &id, sizeof(id));
+}
+
+int lineage_put(struct op *op, const struct epoch *epoch)
+{
+	return put(op, NULL, epoch);
+}
+
+static int put_new(struct op *op, const struct record *old, struct epoch epoch)
+{
+	int rc = env_random(&op->engine->vol.env, &epoch.id, sizeof(epoch.id));
+
+	epoch.id |= 1;
+	return rc ? rc : put(op, old, &epoch);
 }
 
 int lineage_begin(struct op *op, uint64_t fork)
 {
-	struct epoch epoch = {.start = op->engine->txn.tid, .fork = fork};
-	int rc = env_random(&op->engine->vol.env, &epoch.id, sizeof(epoch.id));
+	return put_new(op, NULL, (struct epoch){.start = op->engine->txn.tid, .fork = fork});
+}
 
-	epoch.id |= 1;
-	return rc ? rc : lineage_put(op, &epoch);
+static int fork_at(struct op *op, uint64_t fork)
+{
+	struct epoch epoch = {.start = fork + 1, .fork = fork};
+	struct entry old;
+	int rc = change_begin(op);
+
+	if (!rc)
+		rc = op_get(op, OBJECT_EPOCHS, epoch.start, &old);
+	if (!rc)
+		epoch.fork = min64(fork, old.record.span);
+	if (!rc || rc == -ENOENT)
+		rc = put_new(op, rc ? NULL : &old.record, epoch);
+	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
+}
+
+int lineage_fork(struct op *op, uint64_t fork)
+{
+	int rc;
+
+	PERSIST(rc, fork_at(op, fork));
+	op->engine->epoch_changes++;
+	return rc;
 }
 
 void lineage_begun(struct engine *engine)

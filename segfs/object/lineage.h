@@ -25,6 +25,12 @@ int lineage_put(struct op *op, const struct epoch *epoch);
 /* Call it once a transaction with a new epoch is committed. */
 void lineage_begun(struct engine *engine);
 
+/*
+ * Records that the history after `fork` is no longer that of any other volume, in a transaction of
+ * its own. No RETRY.
+ */
+int lineage_fork(struct op *op, uint64_t fork);
+
 /* These give no RETRY. One that is damaged gets the id 0. */
 int lineage_load(struct op *op, epoch_list *epochs);
 /* Deletes the epochs that start at `start` or later. */

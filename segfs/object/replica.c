@@ -17,15 +17,19 @@ struct disk_replica {
 
 _Static_assert(sizeof(struct disk_replica) == 56, "replica state size");
 
-int replica_load(struct op *op)
+void replica_set(struct engine *engine, const struct replica *replica)
+{
+	engine->replica = *replica;
+	engine->log.floor = !replica->slave ? 0 : replica->refill ? 1 : replica->shown + 1;
+}
+
+static int load(struct op *op, struct replica *replica)
 {
 	struct engine *engine = op->engine;
-	struct replica *replica = &engine->replica;
 	struct disk_replica disk;
 	struct entry entry;
 	int rc = op_get(op, OBJECT_LOCAL, LOCAL_REPLICA, &entry);
 
-	*replica = (struct replica){0};
 	if (rc)
 		return rc == -ENOENT ? 0 : rc;
 	replica->slave = true;
@@ -45,6 +49,15 @@ int replica_load(struct op *op)
 	replica->refill = get64(disk.flags) & REPLICA_REFILL;
 	replica->rewinding = get64(disk.flags) & REPLICA_REWINDING;
 	return 0;
+}
+
+int replica_load(struct op *op)
+{
+	struct replica replica = {0};
+	int rc = load(op, &replica);
+
+	replica_set(op->engine, &replica);
+	return rc;
 }
 
 int replica_put(struct op *op, const struct replica *replica)
@@ -91,7 +104,7 @@ int replica_store(struct op *op, const struct replica *replica)
 	engine_durable_tid(engine);
 	PERSIST(rc, store(op, replica));
 	if (!rc) {
-		engine->replica = *replica;
+		replica_set(engine, replica);
 		pthread_cond_broadcast(&engine->log.progress);
 	}
 	return rc;

@@ -11,7 +11,8 @@
 
 #include "segfs/object/change.h"
 
-/* Sets the engine's. */
+/* These set the engine's. */
+void replica_set(struct engine *engine, const struct replica *replica);
 int replica_load(struct op *op);
 
 /* Adds it to the transaction, which it may give a later TID. So call it before adding others. */

@@ -118,6 +118,18 @@ static int bound_switch(struct op *op, uint64_t at, uint64_t object, uint64_t *s
 	return 0;
 }
 
+/* A slave may have had to infer a deletion, and so be left with a record whose inode is erased. */
+static int has_no_inode(struct op *op, const struct record *dead)
+{
+	struct entry inode;
+	int rc = index_last(&op->engine->index, &op->pins, dead->deleted - 1, dead->object,
+	                    KEY_INODE, &inode);
+
+	if (rc)
+		return rc == -ENOENT ? 1 : rc == -EIO ? 0 : rc;
+	return inode.record.deleted && inode.record.deleted <= dead->create;
+}
+
 static int consider(struct op *op, struct settling *settling, struct record dead)
 {
 	uint64_t since = 0, real = dead.deleted;
@@ -129,6 +141,12 @@ static int consider(struct op *op, struct settling *settling, struct record dead
 		PERSIST(rc, find_switch(op, real - 1, dead.object, &since));
 	if (!rc && since && op->engine->replica.slave)
 		rc = bound_switch(op, settling->range.earliest - 1, dead.object, &since);
+	if (!rc && !since && goes_with_its_object(&dead) && op->engine->replica.slave)
+		PERSIST(rc, has_no_inode(op, &dead));
+	if (rc == 1) {
+		since = dead.create;
+		rc = 0;
+	}
 	dead.deleted = backdated(&dead, since);
 	return rc || dead.deleted == real ? rc : vec_push(&settling->records, dead);
 }

@@ -224,7 +224,8 @@ int assemble(struct segfs_device *list, unsigned flags, struct identity *identit
 		struct member shown = {0};
 
 		one->dev = segfs_devices_get(list, i);
-		snprintf(shown.name, sizeof(shown.name), "the device named in place %zu", i + 1);
+		snprintf(shown.name, sizeof(shown.name), "the device named in place %u",
+		         (unsigned)i + 1);
 		member_set_name(&shown, one->dev->name);
 		memcpy(one->name, shown.name, sizeof(one->name));
 	}

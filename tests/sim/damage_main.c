@@ -296,12 +296,19 @@ static bool concerns(const inode_list *list, const struct flaw *flaw)
 /* Nothing can show that an inode changed if its last change lies wholly in a gap. */
 static bool vanished(const struct trial *trial, uint64_t ino, uint64_t at)
 {
-	uint64_t last, first = SEGFS_NOW;
+	const struct atlas *atlas = &trial->original->atlas;
+	uint64_t last = 0, first = SEGFS_NOW;
 	bool lost = false;
 
 	if (!ino || !trial->gaps.count)
 		return false;
-	last = atlas_find(&trial->original->atlas, SITE_RECORD, ino, RECORD_INODE).record.create;
+	/* A repack may have put an older version after it. */
+	for (size_t i = 0; i < atlas->sites[SITE_RECORD].count; i++) {
+		const struct record *record = &atlas->sites[SITE_RECORD].at[i].record;
+
+		if (record->object == ino && record->type == RECORD_INODE)
+			last = max64(last, record->create);
+	}
 	for (size_t i = 0; i < trial->gaps.count; i++) {
 		first = min64(first, trial->gaps.at[i].from);
 		lost |= trial->gaps.at[i].from <= last && last <= trial->gaps.at[i].to;
