@@ -6,9 +6,9 @@
 #include "segfs/object/lineage.h"
 #include "segfs/object/replica.h"
 
-static int part_at(struct checker *checker, uint64_t fork)
+static int part_at(struct checker *checker, uint64_t fork, uint64_t shown)
 {
-	if (checker->engine->replica.slave)
+	if (fork < shown)
 		checker_tell(checker, SEGFS_FINDING_NOTE, 0, SEGFS_NOW,
 		             "this slave is no longer an exact copy; 'segfs replicate follow "
 		             "--discard-diverged' fetches the rest again");
@@ -41,7 +41,7 @@ int diverge_at_losses(struct salvage *salvage)
 	if (from == TID_LIMIT)
 		return 0;
 	rc = restore_cursor(salvage);
-	return rc ? rc : part_at(salvage->checker, from - 1);
+	return rc ? rc : part_at(salvage->checker, from - 1, salvage->engine->replica.shown);
 }
 
 int diverge_to_mend(struct salvage *salvage, int (*mend)(struct salvage *salvage, bool whole))
@@ -68,7 +68,8 @@ int diverge_to_mend(struct salvage *salvage, int (*mend)(struct salvage *salvage
 	engine->replica.slave = true;
 	if (!rc && engine->index.totals.changed > fork) {
 		replica.shown = replica.high = engine->log.head.tid;
-		rc = part_at(salvage->checker, min64(fork, excess(salvage->first_lost, 1)));
+		rc = part_at(salvage->checker, min64(fork, excess(salvage->first_lost, 1)),
+		             replica.shown);
 	}
 	return rc ? rc : replica_store(op, &replica);
 }

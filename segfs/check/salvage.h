@@ -51,7 +51,7 @@ struct salvage {
 	blind_list blind;
 
 	uint64_t first_tid;
-	uint64_t first_lost; /* the earliest create TID of a record whose data is given up */
+	uint64_t first_lost;  /* the earliest create TID of a record whose data is given up */
 	uint64_t floor;       /* of the last commit that could be read */
 	struct map unstamped; /* a set of objects */
 	struct map buried;    /* object to the oldest create TID whose deletion was inferred */

@@ -214,9 +214,11 @@ class BeyondHealing(Replicated):
         self.segfs("umount", self.copy)
         self.assert_copied_anew(self.slave)
 
-    def test_a_slave_that_has_lost_its_cursor(self):
+    def test_a_slave_that_has_lost_its_cursor_goes_on_from_an_earlier_one(self):
         self.lose_segment(self.slave, -1)
-        self.assert_copied_anew(self.slave)
+        self.once()
+        self.assert_sound()
+        self.segfs("scrub", self.slave)
 
     def test_a_master_gets_all_back_from_its_promoted_slave(self):
         self.umount()

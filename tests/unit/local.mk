@@ -33,6 +33,7 @@ tests_segfs_unit_SOURCES += tests/unit/rollback.c
 tests_segfs_unit_SOURCES += tests/unit/when.c
 tests_segfs_unit_SOURCES += tests/unit/devices.c
 tests_segfs_unit_SOURCES += tests/unit/mirror.c
+tests_segfs_unit_SOURCES += tests/unit/mirror_repair.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_roles.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_streams.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_threads.c
