@@ -101,6 +101,7 @@ ENGINE_SOURCES += \
 	segfs/repack/purge.c segfs/repack/purge.h \
 	segfs/repack/reclaim.c segfs/repack/reclaim.h \
 	segfs/repack/remedy.c segfs/repack/remedy.h \
+	segfs/repack/resume.c segfs/repack/resume.h \
 	segfs/repack/retention.c segfs/repack/retention.h \
 	segfs/repack/round.c segfs/repack/round.h \
 	segfs/repack/scour.c \

@@ -558,9 +558,12 @@ struct segfs_repack_result {
 	uint64_t segments_emptied, segments_filled;
 	uint64_t segments_skipped; /* damaged, in use by a reader, or for want of room */
 	uint64_t records_copied, bytes_copied;
+	bool resumed; /* it went on with an `all` that had been stopped */
 };
 
-/* Each round is durable, so one that is stopped keeps what it has done. The result is set then too.
+/*
+ * Each round is durable, so one that is stopped keeps what it has done, and the next with the
+ * same `all` and codec does only the rest. The result is set then too.
  */
 int segfs_repack(struct segfs *fs, const struct segfs_repack_options *options,
                  struct segfs_repack_result *result);

@@ -189,6 +189,7 @@ int serve_repack(struct call *call)
 	figures[FIGURE_EMPTIED] = repack.result.segments_emptied;
 	figures[FIGURE_FILLED] = repack.result.segments_filled;
 	figures[FIGURE_SKIPPED] = repack.result.segments_skipped;
+	figures[FIGURE_RESUMED] = repack.result.resumed;
 	figures[FIGURE_OUT_OF_TIME] = rc == -ECANCELED && repack.out_of_time;
 	return finish(call, figures[FIGURE_OUT_OF_TIME] ? 0 : rc, figures);
 }

@@ -24,6 +24,7 @@ enum figure {
 	FIGURE_FILLED,
 	FIGURE_SKIPPED,
 	FIGURE_OUT_OF_TIME,
+	FIGURE_RESUMED,
 	FIGURE_INODES,
 	FIGURE_PRESENT, /* files whose present contents a purge leaves */
 	FIGURES,

@@ -5,6 +5,7 @@
 #include "segfs/device/locks.h"
 #include "segfs/fs/fs.h"
 #include "segfs/index/checkpoint.h"
+#include "segfs/repack/resume.h"
 #include "segfs/repack/vacate.h"
 #include "segfs/segment/probe.h"
 
@@ -25,7 +26,7 @@ size_t segfs_devices(struct segfs *fs, struct segfs_device_info out[SEGFS_DEVICE
 		out[count] =
 			(struct segfs_device_info){.index = i,
 		                                   .missing = slot_is_away(vol, anchor_slot(i)),
-		                                   .leaving = spread.shunned == i,
+		                                   .leaving = spread.avoided == i,
 		                                   .first_slot = anchor_slot(i),
 		                                   .segments = member->slots,
 		                                   .segments_used = spread.used[i]};
@@ -115,6 +116,19 @@ static int check_slots(uint64_t slots, uint64_t segment_size, struct segfs_error
 	return 0;
 }
 
+/* With no room to store it, it holds until the volume is closed. */
+static int set_leaving(struct segfs *fs, unsigned device)
+{
+	struct tidy tidy;
+	int rc;
+
+	pthread_mutex_lock(&fs->engine.lock);
+	tidy_begin(&tidy, &fs->cleaner, NULL);
+	rc = tidy_end(&tidy, resume_set_leaving(&tidy, device));
+	pthread_mutex_unlock(&fs->engine.lock);
+	return rc == -ENOSPC ? 0 : rc;
+}
+
 static int grow(struct segfs *fs, struct segfs_device *dev, uint64_t size,
                 const struct segfs_progress *progress, struct segfs_error *err)
 {
@@ -138,6 +152,9 @@ static int grow(struct segfs *fs, struct segfs_device *dev, uint64_t size,
 		                 "and remove this one",
 		                 old_slots * segment_size / MIB);
 	rc = check_slots(slots, segment_size, err);
+	/* Whoever grows a device means to keep it. */
+	if (!rc && volume_spread(vol).avoided == index)
+		rc = explain(fs, set_leaving(fs, NO_DEVICE), "cannot grow", err);
 	if (rc || slots == old_slots)
 		return rc;
 	if (slots * segment_size > had)
@@ -296,8 +313,15 @@ static int take_out(struct segfs *fs, struct segfs_device *dev, unsigned wait_ms
 	if (roster_count(&spread.roster) == 1)
 		return error_set(err, -EINVAL, "it is the volume's only device; add another first");
 	volume_shun(vol, index_of(fs, dev));
-	rc = empty_and_cut(fs, dev, wait_ms, progress);
+	rc = set_leaving(fs, index_of(fs, dev));
+	if (!rc)
+		rc = empty_and_cut(fs, dev, wait_ms, progress);
 	volume_shun(vol, NO_DEVICE);
+	if (!rc)
+		volume_avoid(vol, NO_DEVICE);
+	/* One that cannot fit is called off. After any other failure it is to be run again. */
+	if (rc == -ENOSPC && set_leaving(fs, NO_DEVICE))
+		rc = -EIO;
 	if (rc == -ENOSPC)
 		return error_set(err, rc,
 		                 "the other devices have too little room; delete files and prune, "

@@ -94,6 +94,8 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 		engine->following = options->following;
 		rc = recover(engine, &loaded);
 		space_start(fs);
+		if (!rc)
+			space_resume(fs);
 		if (!rc && options->background && !options->read_only)
 			rc = workers_start(fs);
 		if (rc)

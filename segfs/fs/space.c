@@ -4,6 +4,7 @@
 #include "segfs/repack/history.h"
 #include "segfs/repack/prune.h"
 #include "segfs/repack/reclaim.h"
+#include "segfs/repack/resume.h"
 #include "segfs/repack/retention.h"
 #include "segfs/repack/shadow.h"
 
@@ -26,6 +27,19 @@ void space_start(struct segfs *fs)
 	_Static_assert(offsetof(struct segfs, engine) == 0, "an engine leads to its filesystem");
 	fs->cleaner.engine = &fs->engine;
 	fs->engine.reclaim = reclaim_now;
+}
+
+/* It only steers where records go, so the volume opens even if it cannot be read. */
+void space_resume(struct segfs *fs)
+{
+	struct tidy tidy;
+
+	if (fs->engine.vol.identity.devices < 2)
+		return;
+	pthread_mutex_lock(&fs->engine.lock);
+	tidy_begin(&tidy, &fs->cleaner, NULL);
+	tidy_end(&tidy, resume_leaving(&tidy));
+	pthread_mutex_unlock(&fs->engine.lock);
 }
 
 /* Neither is needed for the volume to be whole, and a failed device is noticed afterwards. */

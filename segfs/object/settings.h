@@ -23,7 +23,10 @@ enum {
 	LOCAL_SQUEEZED,
 	LOCAL_CLOCK_SEEN, /* these two: see repack/retention.c */
 	LOCAL_CLOCK_TRUSTED,
-	LOCAL_PURGING,      /* 1 until a purge has erased what it destroyed */
+	LOCAL_PURGING,        /* 1 until a purge has erased what it destroyed */
+	LOCAL_REWRITE_BEFORE, /* these three: see repack/resume.h */
+	LOCAL_REWRITE_CODEC,
+	LOCAL_LEAVING,
 	LOCAL_REPLICA = 32, /* see replica.h */
 	LOCAL_FOLLOW_DELETIONS,
 	LOCAL_SYNC_MS,

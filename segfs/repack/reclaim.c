@@ -3,6 +3,7 @@
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/sweep.h"
 #include "segfs/repack/gone.h"
+#include "segfs/repack/resume.h"
 #include "segfs/repack/round.h"
 #include "segfs/repack/squeeze.h"
 
@@ -14,9 +15,11 @@
 
 bool reclaim_is_due(struct engine *engine, bool started)
 {
-	uint64_t low = max64(volume_size(&engine->vol) / 64, engine->vol.identity.segment_size / 2);
+	uint64_t part = volume_size(&engine->vol) / 128, size = engine->vol.identity.segment_size;
 
-	return space_available(engine, PURPOSE_GROW) < (started ? low + low / 2 : low);
+	/* What is kept free is not there to gather garbage, and so makes repacking cost more. */
+	return space_available(engine, PURPOSE_GROW) <
+	       (started ? max64(3 * part, size - size / 4) : max64(part, size / 2));
 }
 
 static int free_retired(struct engine *engine)
@@ -48,6 +51,7 @@ static bool close_streams(struct cleaner *cleaner, const struct criteria *criter
 		struct victim victim;
 
 		if (!cleaner->streams[s].at.serial ||
+		    cleaner->streams[s].at.serial >= criteria->before ||
 		    !volume_get(&cleaner->engine->vol, cleaner->streams[s].at.serial,
 		                &victim.segment))
 			continue;
@@ -133,7 +137,7 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 	struct cleaner *cleaner = tidy->cleaner;
 	struct engine *engine = tidy->engine;
 	uint64_t size = engine->vol.identity.segment_size, total = volume_size(&engine->vol);
-	const struct criteria criteria = {.min_gain = size / (urgent ? 32 : 8),
+	const struct criteria criteria = {.min_gain = size / (urgent ? 32 : 16),
 	                                  .before = UINT64_MAX};
 	bool may_prune = !engine->retention.strict;
 	struct prospects prospects;
@@ -150,7 +154,8 @@ static int make_room(struct tidy *tidy, bool urgent, victim_list *victims)
 	if (!rc && may_prune && (urgent || !victims->count))
 		rc = unless_full(squeeze(tidy, total / 16));
 	if (!rc && urgent)
-		rc = close_streams(cleaner, &(struct criteria){.min_gain = size / 4});
+		rc = close_streams(cleaner,
+		                   &(struct criteria){.min_gain = size / 4, .before = UINT64_MAX});
 	if (!rc && urgent)
 		rc = reclaim_orphans(tidy);
 	return rc;
@@ -258,31 +263,73 @@ int reclaim(struct tidy *tidy, bool urgent)
 	return urgent && engine->user_changes != changes ? 0 : -ENOSPC;
 }
 
-/* Brings the segments that are being filled within reach, if they have anything to gain. */
-static int prepare(struct tidy *tidy, struct criteria *criteria)
-{
-	struct engine *engine = tidy->engine;
-	struct log *log = &engine->log;
-	int rc = engine->read_only || engine->vol.failed ? -EROFS : log_sync(log);
-
-	if (!rc)
-		rc = measure(tidy, false);
-	if (rc)
-		return rc;
-	close_streams(tidy->cleaner, criteria);
-	if (space_balance(engine, PURPOSE_DELETE) > (int64_t)log_room(log))
-		rc = close_head(tidy, criteria);
-	criteria->before = volume_cursors(&engine->vol).serial;
-	return rc;
-}
-
 struct repacking {
 	const struct segfs_repack_options *options;
 	struct segfs_repack_result *result;
 	struct criteria criteria;
+	struct rewrite rewrite; /* if it is of every segment */
 	victim_list victims;
 	uint64_t total;
 };
+
+/* Brings the segments that are being filled within reach, if they have anything to gain. */
+static int close_open(struct tidy *tidy, const struct criteria *criteria)
+{
+	struct engine *engine = tidy->engine;
+
+	close_streams(tidy->cleaner, criteria);
+	return engine->log.head.serial < criteria->before && space_balance(engine, PURPOSE_DELETE) >
+	                                                             (int64_t)log_room(&engine->log)
+	               ? close_head(tidy, criteria)
+	               : 0;
+}
+
+static int prepare(struct tidy *tidy, struct repacking *repacking)
+{
+	const struct segfs_repack_options *options = repacking->options;
+	struct criteria *criteria = &repacking->criteria;
+	struct engine *engine = tidy->engine;
+	uint64_t codec = options->recompress ? (uint64_t)options->codec + 1 : 0;
+	bool all = options->all || options->recompress, resumed;
+	struct rewrite stopped;
+	int rc = engine->read_only || engine->vol.failed ? -EROFS : log_sync(&engine->log);
+
+	if (!rc)
+		rc = measure(tidy, false);
+	if (!rc)
+		rc = resume_get_rewrite(tidy, &stopped);
+	if (rc)
+		return rc;
+	resumed = all && stopped.before && stopped.codec == codec;
+	*criteria = (struct criteria){.min_gain = all ? 0 : engine->vol.identity.segment_size / 32,
+	                              .untidy = true,
+	                              .before = resumed ? stopped.before : UINT64_MAX};
+	rc = close_open(tidy, criteria);
+	if (!resumed)
+		criteria->before = volume_cursors(&engine->vol).serial;
+	if (all)
+		repacking->rewrite = (struct rewrite){criteria->before, codec};
+	repacking->result->resumed = resumed;
+	/* A stopped one would take what this moves, in another way, for done. */
+	if (!rc && stopped.before && stopped.codec != codec)
+		rc = resume_set_rewrite(tidy, &(struct rewrite){0});
+	return rc;
+}
+
+/* A job that takes one round stores nothing. 1 if there is to be another look for victims. */
+static int note_round(struct tidy *tidy, const struct repacking *repacking, size_t emptied)
+{
+	bool unfinished = emptied && emptied < repacking->victims.count;
+	int rc = 0;
+
+	if (repacking->rewrite.before)
+		rc = resume_set_rewrite(tidy,
+		                        unfinished ? &repacking->rewrite : &(struct rewrite){0});
+	/* With no room for the note, the job itself can still be done. */
+	if (unfinished)
+		rc = unless_full(rc);
+	return rc ? rc : emptied > 0;
+}
 
 /* 1 if it is to be called again. */
 static int repack_some(struct tidy *tidy, struct repacking *repacking)
@@ -310,12 +357,11 @@ static int repack_some(struct tidy *tidy, struct repacking *repacking)
 	tidy_stage(tidy, "repacking", repacking->total);
 	tidy->done = repacking->total - left - 1;
 	repacking->result->segments_skipped = prospects.skipped;
-	if (rc || !repacking->victims.count)
-		return rc;
-	rc = round_run(tidy, &repacking->victims, &round, repacking->result);
+	if (!rc && repacking->victims.count)
+		rc = round_run(tidy, &repacking->victims, &round, repacking->result);
 	if (!rc)
 		repacking->result->segments_skipped += repacking->victims.count;
-	return rc > 0 ? 1 : rc;
+	return rc < 0 ? rc : note_round(tidy, repacking, (size_t)rc);
 }
 
 int repack(struct cleaner *cleaner, const struct segfs_repack_options *options,
@@ -325,11 +371,8 @@ int repack(struct cleaner *cleaner, const struct segfs_repack_options *options,
 	struct tidy tidy;
 	int rc;
 
-	repacking.criteria.untidy = true;
-	if (!options->all && !options->recompress)
-		repacking.criteria.min_gain = cleaner->engine->vol.identity.segment_size / 32;
 	tidy_begin(&tidy, cleaner, &options->progress);
-	rc = tidy_end(&tidy, prepare(&tidy, &repacking.criteria));
+	rc = tidy_end(&tidy, prepare(&tidy, &repacking));
 	for (bool more = !rc; more; more = rc > 0) {
 		tidy_begin(&tidy, cleaner, &options->progress);
 		rc = tidy_end(&tidy, repack_some(&tidy, &repacking));

@@ -52,8 +52,8 @@ static int find_cutoff(struct tidy *tidy, uint64_t bytes, struct gap *range)
 			.engine = tidy->engine, .gaps = &gaps, .now = range->last + 1};
 		tidy_stage(tidy, "counting history", 0);
 		rc = history_each(tidy, ALL_TIDS, count_age, ages);
-		bytes = min64(bytes,
-		              max64(ages->total / 2, tidy->engine->vol.identity.segment_size));
+		bytes = min64(bytes, max64(ages->total - ages->total / 4,
+		                           tidy->engine->vol.identity.segment_size));
 	}
 	for (size_t i = AGES; !rc && any && i--; bytes -= ages->bytes[i]) {
 		if (ages->bytes[i] >= bytes) {

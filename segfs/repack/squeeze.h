@@ -4,8 +4,7 @@
 
 #include "segfs/repack/cleaner.h"
 
-/* Prunes about `bytes` of it, and at most half of what there is. Gives 1 if any TID was given up.
- */
+/* Prunes about `bytes` of it, and at most 3/4 of what there is. Gives 1 if any TID was given up. */
 int squeeze(struct tidy *tidy, uint64_t bytes);
 
 #endif

@@ -5,6 +5,8 @@
 /* With records of fewer bytes than this on average, a segment of the log is in small pieces. */
 #define PIECES_BELOW (32 * KIB)
 #define PIECES_MIN 64
+/* A segment grows no older once the volume has been written this many times. */
+#define LAPS_MAX 4
 
 static bool is_untidy(const struct segment *segment)
 {
@@ -64,6 +66,8 @@ int victims_choose(struct cleaner *cleaner, const struct criteria *criteria, vic
                    struct prospects *prospects)
 {
 	struct volume *vol = &cleaner->engine->vol;
+	uint64_t next = volume_cursors(vol).serial,
+		 age_max = (uint64_t)LAPS_MAX * vol->identity.slots;
 	segment_list list = {0};
 	int rc = volume_list(vol, false, &list);
 
@@ -71,7 +75,7 @@ int victims_choose(struct cleaner *cleaner, const struct criteria *criteria, vic
 	victims->count = 0;
 	for (size_t i = 0; !rc && i < list.count; i++) {
 		struct victim victim = {.segment = list.at[i]};
-		double used;
+		double used, age;
 		bool wanted;
 
 		if (!kind_has_records(victim.segment.kind) || victim.segment.retired ||
@@ -86,12 +90,13 @@ int victims_choose(struct cleaner *cleaner, const struct criteria *criteria, vic
 			continue;
 		}
 		prospects->garbage += victim.gain;
-		/* Benefit over cost. Its age is how many segments have been started since. */
+		/* Benefit over cost. Its age is how many serials have been used since. */
+		age = (double)min64(excess(next, victim.segment.serial), age_max);
 		used = (double)victim.keep / (double)(victim.keep + victim.gain + 1);
-		victim.score = (1 - used) * (double)(list.count - i) / (1 + used);
+		victim.score = (1 - used) * age / (1 + used);
 		/* One that is as good as empty costs nothing, however young. */
 		if (victim.keep < victim.gain / 32)
-			victim.score += (double)list.count;
+			victim.score += (double)age_max;
 		if (wanted)
 			rc = vec_push(victims, victim);
 	}

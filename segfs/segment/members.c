@@ -163,6 +163,13 @@ void volume_shun(struct volume *vol, unsigned device)
 	pthread_mutex_unlock(&vol->mutex);
 }
 
+void volume_avoid(struct volume *vol, unsigned device)
+{
+	pthread_mutex_lock(&vol->mutex);
+	vol->avoided = device;
+	pthread_mutex_unlock(&vol->mutex);
+}
+
 struct spread volume_spread(struct volume *vol)
 {
 	struct spread spread;
@@ -170,7 +177,7 @@ struct spread volume_spread(struct volume *vol)
 	pthread_mutex_lock(&vol->mutex);
 	spread.roster = vol->identity.roster;
 	memcpy(spread.used, vol->used, sizeof(spread.used));
-	spread.shunned = vol->shunned;
+	spread.avoided = vol->avoided;
 	pthread_mutex_unlock(&vol->mutex);
 	return spread;
 }

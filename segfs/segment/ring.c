@@ -36,9 +36,12 @@ static uint32_t first_free(struct volume *vol, unsigned mask)
 static uint32_t next_slot(struct volume *vol, enum segment_kind kind)
 {
 	uint64_t keep = kind != SEGMENT_INDEX ? vol->usage.index_segments / 2 + 2 : 0;
-	unsigned welcome = ~(1U << vol->shunned), mask = with_room(vol, keep) & welcome;
+	unsigned welcome = ~(1U << vol->shunned);
+	unsigned mask = with_room(vol, keep) & welcome & ~(1U << vol->avoided);
 	uint32_t slot;
 
+	if (!mask)
+		mask = with_room(vol, keep) & welcome;
 	if (!mask)
 		mask = with_room(vol, 0) & welcome;
 	slot = first_free(vol, mask ? mask : with_room(vol, 0));

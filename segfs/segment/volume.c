@@ -16,6 +16,7 @@ void volume_init(struct volume *vol, struct segfs_device *dev, const struct iden
 		.mutex = PTHREAD_MUTEX_INITIALIZER,
 		.next = {.serial = 1, .bisection = 1},
 		.shunned = NO_DEVICE,
+		.avoided = NO_DEVICE,
 		.torn_anchors = ~0U, /* by a writer that was killed */
 	};
 	set_init(&vol->devices,

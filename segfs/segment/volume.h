@@ -84,6 +84,7 @@ struct volume {
 	struct usage usage;
 	uint32_t used[SEGFS_DEVICES_MAX]; /* slots */
 	unsigned shunned; /* a device that gets new segments only as a last resort; or NO_DEVICE */
+	unsigned avoided; /* the same, but the index still has its copies there */
 };
 
 /* ---- I/O (volume.c) ---- */
@@ -187,7 +188,7 @@ void volume_set_erasing(struct volume *vol, bool erasing);
 struct spread {
 	struct roster roster;
 	uint32_t used[SEGFS_DEVICES_MAX];
-	unsigned shunned;
+	unsigned avoided;
 };
 
 struct spread volume_spread(struct volume *vol);
@@ -221,6 +222,7 @@ int volume_join(struct volume *vol, struct segfs_device *dev, uint32_t slots);
 /* -EAGAIN unless the device is empty. */
 int volume_leave(struct volume *vol, unsigned device);
 void volume_shun(struct volume *vol, unsigned device);
+void volume_avoid(struct volume *vol, unsigned device);
 
 /* ---- Headers (allocate.c) ---- */
 

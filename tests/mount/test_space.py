@@ -289,6 +289,19 @@ class Repack(Space):
         self.assertEqual({tid: self.digest(tid, self.image) for tid in digests}, digests)
         self.refused("repack", "--time-limit", "soon", self.image, says="length", status=2)
 
+    def test_a_rewrite_goes_on_after_its_time_limit_mounted_or_not(self):
+        self.file.write_bytes(noise(12 * MIB))
+        command = ("repack", "--compress", "zstd", "--time-limit", "0.000001")
+        runs = [self.json(*command, self.mnt)]
+        self.umount()
+        while not runs[-1]["finished"]:
+            self.assertLess(len(runs), 16)
+            runs.append(self.json(*command, self.image))
+        self.assertEqual([run["resumed"] for run in runs], [False] + [True] * (len(runs) - 1))
+        self.assertGreater(len(runs), 1)
+        self.assertEqual(sum(run["bytes_copied"] for run in runs) // MIB, 12)
+        self.assert_clean()
+
     def test_ctrl_c_and_going_on(self):
         digests = self.populate()
         (self.mnt / "large").write_bytes(TEXT * 20)

@@ -107,15 +107,26 @@ void op_prune(struct workload *work)
 	}
 }
 
+static bool until_a_round_is_done(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	(void)stage, (void)done, (void)total;
+	return !((const struct segfs_repack_result *)context)->segments_emptied;
+}
+
 void op_repack(struct workload *work)
 {
 	struct segfs_repack_options options = {.all = rng_one_in(&work->rng, 4)};
 	struct segfs_repack_result result;
+	int rc;
 
 	options.recompress = rng_one_in(&work->rng, 8);
 	options.codec = (enum segfs_codec)rng_below(&work->rng, 3);
 	options.round_bytes = rng_one_in(&work->rng, 2) ? 1 : 0;
-	outcome(work, &(struct refusal){0}, segfs_repack(work->fs, &options, &result));
+	/* A later one may go on from there. */
+	if (options.round_bytes && options.codec == SEGFS_CODEC_ZSTD)
+		options.progress = (struct segfs_progress){&result, until_a_round_is_done};
+	rc = segfs_repack(work->fs, &options, &result);
+	outcome(work, &(struct refusal){0}, rc == -ECANCELED && options.progress.report ? 0 : rc);
 	work->repacked += result.segments_emptied;
 }
 

@@ -185,12 +185,65 @@ FS_TEST_WITH(a_stopped_removal_goes_on_where_it_was, .size = 64 * MIB)
 	while ((result = try_remove(f, f->store, &(struct segfs_progress){&left, count_down}))) {
 		CHECK_EQ(result, -ECANCELED);
 		CHECK_EQ(segfs_devices(f->fs, devices), 2);
-		CHECK(!devices[0].leaving);
+		CHECK(devices[0].leaving);
 		fixture_crash(f);
 		left = 3 << ++stops;
 	}
 	CHECK_LE(1, stops);
 	check_files(f->fs, NOW, 1, 30);
+}
+
+static struct segfs_device_info device_at(struct fixture *f, size_t place)
+{
+	struct segfs_device_info devices[SEGFS_DEVICES_MAX];
+
+	CHECK_LE(place + 1, segfs_devices(f->fs, devices));
+	return devices[place];
+}
+
+static void begin_to_remove(struct fixture *f, struct store *store)
+{
+	int left = 1;
+
+	CHECK_EQ(try_remove(f, store, &(struct segfs_progress){&left, count_down}), -ECANCELED);
+}
+
+FS_TEST_WITH(a_device_that_is_half_removed_is_filled_last, SMALL)
+{
+	uint64_t used;
+
+	fill(f, 1, 4);
+	add(f, 32 * MIB);
+	begin_to_remove(f, f->store);
+	fixture_crash(f);
+	used = device_at(f, 0).segments_used;
+	fill(f, 5, 20);
+	/* The index may have begun a segment. */
+	CHECK_LE(device_at(f, 0).segments_used, used + 1);
+	fill(f, 21, 36);
+	check_files(f->fs, NOW, 1, 36);
+	CHECK_EQ(try_remove(f, f->store, NULL), -ENOSPC);
+	fixture_crash(f);
+	CHECK(!device_at(f, 0).leaving);
+}
+
+FS_TEST_WITH(growing_a_device_calls_off_its_removal, SMALL)
+{
+	fill(f, 1, 4);
+	add(f, 32 * MIB);
+	begin_to_remove(f, f->store);
+	CHECK_OK(segfs_grow(f->fs, rack_find(f->list, f->store), 0, NULL, NULL));
+	fixture_crash(f);
+	CHECK(!device_at(f, 0).leaving);
+}
+
+FS_TEST_WITH(a_device_in_the_place_of_a_removed_one_is_not_leaving, SMALL)
+{
+	CHECK_OK(try_remove(f, add(f, 32 * MIB), NULL));
+	add(f, 32 * MIB);
+	CHECK(!device_at(f, 1).leaving);
+	fixture_crash(f);
+	CHECK(!device_at(f, 1).leaving);
 }
 
 FS_TEST_WITH(a_stopped_addition_changes_nothing, SMALL)

@@ -53,11 +53,14 @@ static void finish(struct churn *churn)
 	free(churn);
 }
 
-FS_TEST_WITH(overwrites_never_fill_it, .size = 256 * MIB, .codec = SEGFS_CODEC_NONE)
+FS_TEST_WITH(overwrites_never_fill_it_and_cost_little, .size = 256 * MIB, .codec = SEGFS_CODEC_NONE)
 {
 	struct churn *churn = fill(f, 32 * KIB);
 
-	overwrite(churn, 2 * f->store->size);
+	overwrite(churn, f->store->size);
+	memdev_reset_counts(f->dev);
+	overwrite(churn, f->store->size);
+	CHECK_LE(f->dev->counts.written_bytes, f->store->size * 5 / 2);
 	finish(churn);
 }
 

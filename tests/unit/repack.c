@@ -257,3 +257,86 @@ FS_TEST(it_can_be_stopped_and_goes_on_from_there)
 	CHECK_LE(result.bytes_copied, 4 * MIB);
 	check_is_clean(f->store, f->options);
 }
+
+static bool until_a_round_is_done(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	(void)stage, (void)done, (void)total;
+	return !((const struct segfs_repack_result *)context)->segments_emptied;
+}
+
+static int one_round(struct segfs *fs, struct segfs_repack_options options,
+                     struct segfs_repack_result *result)
+{
+	options.round_bytes = 1;
+	options.progress = (struct segfs_progress){result, until_a_round_is_done};
+	return segfs_repack(fs, &options, result);
+}
+
+/* Stops after each round, and crashes or writes in between. Returns the bytes copied. */
+static uint64_t repack_in_steps(struct fixture *f, struct segfs_repack_options options)
+{
+	uint64_t other = make_file(f->fs, ROOT, "other"), copied = 0, runs = 0;
+	struct segfs_repack_result result;
+	int rc;
+
+	do {
+		CHECK_LE(runs, 12);
+		rc = one_round(f->fs, options, &result);
+		CHECK_EQ(result.resumed, runs > 0);
+		copied += result.bytes_copied;
+		if (runs++ % 2)
+			write_pattern(f->fs, other, runs, 0, BLOCK);
+		else
+			fixture_crash(f);
+	} while (rc == -ECANCELED);
+	CHECK_OK(rc);
+	CHECK_LE(8, runs);
+	return copied;
+}
+
+FS_TEST(a_stopped_rewrite_copies_each_byte_once)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), copied;
+	struct segfs_repack_result again;
+
+	write_pattern(f->fs, file, 1, 0, 8 * MIB);
+	copied = repack_in_steps(f, (struct segfs_repack_options){.all = true});
+	CHECK_LE(8 * MIB, copied);
+	CHECK_LE(copied, 8 * MIB + 64 * KIB);
+	fixture_crash(f);
+	again = repack_all(f->fs);
+	CHECK(!again.resumed);
+	CHECK_LE(8 * MIB, again.bytes_copied);
+	check_pattern(f->fs, NOW, file, 1, 0, 8 * MIB);
+	check_is_clean(f->store, f->options);
+}
+
+static const struct segfs_repack_options to_zstd = {.recompress = true, .codec = SEGFS_CODEC_ZSTD};
+
+FS_TEST_WITH(a_stopped_recompression_reaches_everything, .codec = SEGFS_CODEC_NONE)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), copied, live;
+
+	write_pattern(f->fs, file, PATTERN_COMPRESSIBLE | 1, 0, 8 * MIB);
+	copied = repack_in_steps(f, to_zstd);
+	live = info_of(f->fs).live_bytes;
+	CHECK_LE(copied, live + 16 * KIB);
+	repack(f->fs, to_zstd);
+	CHECK_LE(live, info_of(f->fs).live_bytes + BLOCK);
+	check_pattern(f->fs, NOW, file, PATTERN_COMPRESSIBLE | 1, 0, 8 * MIB);
+}
+
+FS_TEST_WITH(another_kind_of_repack_makes_a_recompression_start_over, .codec = SEGFS_CODEC_NONE)
+{
+	const struct segfs_repack_options others[] = {
+		{0}, {.all = true}, {.recompress = true, .codec = SEGFS_CODEC_LZ4}};
+	struct segfs_repack_result result;
+
+	write_pattern(f->fs, make_file(f->fs, ROOT, "file"), 1, 0, 4 * MIB);
+	for (size_t i = 0; i < COUNT(others); i++) {
+		CHECK_EQ(one_round(f->fs, to_zstd, &result), -ECANCELED);
+		CHECK(!result.resumed);
+		CHECK(!repack(f->fs, others[i]).resumed);
+	}
+	CHECK_LE(4 * MIB, repack(f->fs, to_zstd).bytes_copied);
+}

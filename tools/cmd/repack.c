@@ -51,14 +51,17 @@ static int print_result(const uint64_t figures[FIGURES], bool json)
 
 	if (json)
 		return tally_print_json(
-			json_pack("{s:b, s:I, s:I, s:I, s:I, s:I}", "finished",
-		                  !figures[FIGURE_OUT_OF_TIME], "segments_emptied",
+			json_pack("{s:b, s:b, s:I, s:I, s:I, s:I, s:I}", "finished",
+		                  !figures[FIGURE_OUT_OF_TIME], "resumed",
+		                  figures[FIGURE_RESUMED] != 0, "segments_emptied",
 		                  (json_int_t)emptied, "segments_filled",
 		                  (json_int_t)figures[FIGURE_FILLED], "segments_skipped",
 		                  (json_int_t)skipped, "records_copied",
 		                  (json_int_t)figures[FIGURE_RECORDS], "bytes_copied",
 		                  (json_int_t)figures[FIGURE_BYTES]),
 			figures);
+	if (figures[FIGURE_RESUMED])
+		puts("Went on from where the last run stopped.");
 	printf("Repacked %" PRIu64 " segment%s into %" PRIu64 ", copying %s.\n", emptied,
 	       cli_plural(emptied), figures[FIGURE_FILLED],
 	       size_format(figures[FIGURE_BYTES]).text);
@@ -103,7 +106,8 @@ const struct command command_repack = {
 	.summary = "free reclaimable space, and defragment",
 	.help = "Copies what is still needed out of segments that hold garbage or fragments, and\n"
 		"frees them. No file, inode number or kept state changes. A mount does this by\n"
-		"itself when space is short. If it is stopped, the work done so far is kept.\n"
+		"itself when space is short. If it is stopped, the same command goes on from "
+                "there.\n"
 		"FS is a mount point or a volume. On a mount, only root and its owner may.\n\n"
 		"  --all           rewrite every segment\n"
 		"  --compress ALG  rewrite all data with none, lz4 or zstd; for new data, see\n"
