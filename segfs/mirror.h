@@ -101,7 +101,7 @@ void segfs_receiver_free(struct segfs_receiver *receiver);
  * -EXDEV    the source is another filesystem
  * -EEXIST   this volume has changes that the source lacks; the message names the fork
  * -EPERM    this volume is a master, and the source has not been promoted in its place
- * -ERANGE   the stream starts later than where this volume is
+ * -ERANGE   the stream starts later than where this volume is, or it needs all again
  * -ESTALE   the stream must begin again, with a new request
  * -EBADMSG  the frame is damaged, out of order or makes no sense
  */

@@ -89,6 +89,7 @@ void segfs_receiver_request(struct segfs_receiver *receiver, uint8_t request[SEG
 	};
 	pthread_mutex_unlock(&engine->lock);
 	memcpy(request, &wire, sizeof(wire));
+	receiver->asks = true;
 }
 
 bool segfs_receiver_is_level(const struct segfs_receiver *receiver)
@@ -151,7 +152,12 @@ static int take_begin(struct segfs_receiver *receiver, struct op *op, struct par
 		                 "the stream starts after TID " TID_FORMAT
 		                 ", but this volume has only up to " TID_FORMAT,
 		                 max64(since, get64(wire->staged_tid)), replica.shown);
-	receiver->counts = !replica.refill || !since;
+	/* Later TIDs would show files with parts missing. */
+	if (replica.refill && since && to > replica.shown)
+		return error_set(
+			receiver->err, receiver->asks ? -ESTALE : -ERANGE,
+			"having discarded changes, this volume needs all to be sent again; "
+			"use replicate follow, or send without --since");
 	receiver->passing =
 		to < replica.shown || (to == replica.shown && (!replica.refill || since));
 	receiver->had = max64(replica.high, replica.shown);
@@ -201,10 +207,8 @@ static int take_frame_of_records(struct segfs_receiver *receiver, struct op *op,
 	if (rc)
 		return rc == -ENODATA ? lack_records(receiver, op) : rc;
 	receiver->next = receiver->bound;
-	if (receiver->counts) {
-		stage_advance(&receiver->stage, receiver->to, receiver->bound);
-		receiver->unmarked += length;
-	}
+	stage_advance(&receiver->stage, receiver->to, receiver->bound);
+	receiver->unmarked += length;
 	return 0;
 }
 
@@ -218,9 +222,9 @@ static int show(struct segfs_receiver *receiver, struct op *op, const struct wir
 	replica.shown = receiver->to;
 	replica.staged_tid = 0;
 	replica.staged = (struct key){0};
-	replica.refill &= !receiver->counts;
+	replica.refill = false;
 	replica.incomplete =
-		replica.refill || !(flags & END_WHOLE) ||
+		!(flags & END_WHOLE) ||
 		(is_outrun(receiver) && (engine->has_transients || engine->purged.count));
 	rc = replica_store(op, &replica);
 	if (rc)

@@ -29,12 +29,12 @@ struct segfs_receiver {
 	struct segfs_error *err; /* of the call under way */
 	uint64_t sum;            /* of the last frame taken */
 	bool greeted, level;
+	bool asks; /* the stream is two-way */
 	bool purges_due; /* some may have yet to be carried out */
 
 	/* The delta. */
 	bool in_delta;
 	bool passing; /* over it, as the slave has it all */
-	bool counts;  /* towards a refill, if one is wanted */
 	uint64_t to, next_object;
 	uint64_t had; /* the slave had no record of a later TID when it began */
 	struct key next;

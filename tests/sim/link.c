@@ -161,6 +161,8 @@ bool link_pump(struct cluster *cluster, struct host *slave)
 		slave->follows = false;
 		rc = segfs_receiver_take(slave->receiver, frame, (size_t)length, &err);
 	}
+	if (rc == -ERANGE && slave->one_way && info_of(slave->fs).incomplete)
+		rc = -ESTALE;
 	if (rc && rc != -ESTALE && !slave->power.struck && !slave->source->power.struck)
 		FAIL("the stream failed: %s", err.message);
 	if (rc || (!length && slave->one_way)) {
