@@ -68,6 +68,8 @@ int transients_erase(struct op *op)
 struct settling {
 	struct tid_range range; /* of the deletions */
 	record_list records;    /* each with the TID that it should have */
+	uint64_t object;
+	record_list keepers; /* those of its inode records that keep history */
 };
 
 /* A sender may have started since the record was chosen. */
@@ -97,25 +99,44 @@ static int backdate(struct op *op, const struct settling *settling)
 	return change_commit(op, PURPOSE_DELETE);
 }
 
-/*
- * A source can state any switch TID, and must not erase by that what a slave has shown. So it
- * counts only from the end of the last inode record by `at` that kept history.
- */
-static int bound_switch(struct op *op, uint64_t at, uint64_t object, uint64_t *since)
+/* As far back as the first that is older than the range. */
+static int list_keepers(struct op *op, struct settling *settling, uint64_t object)
 {
 	struct entry entry;
-	int rc;
+	int rc = 0;
 
-	for (;; at = entry.record.create - 1) {
+	settling->object = object;
+	settling->keepers.count = 0;
+	for (uint64_t at = settling->range.latest; !rc; at = entry.record.create - 1) {
 		PERSIST(rc,
 		        index_last(&op->engine->index, &op->pins, at, object, KEY_INODE, &entry));
 		if (rc)
-			return rc == -ENOENT ? 0 : rc;
-		if (!(entry.record.flags & RECORD_TRANSIENT))
+			break;
+		if (entry.record.flags & RECORD_TRANSIENT)
+			continue;
+		rc = vec_push(&settling->keepers, entry.record);
+		if (entry.record.create < settling->range.earliest)
 			break;
 	}
-	*since = entry.record.deleted ? max64(*since, entry.record.deleted) : 0;
-	return 0;
+	return rc == -ENOENT ? 0 : rc;
+}
+
+/*
+ * A source can state any switch TID, and must not erase by that what a slave has shown. So it
+ * does not count for a record that lived together with an inode that kept history.
+ */
+static int doubt_switch(struct op *op, struct settling *settling, const struct record *dead,
+                        uint64_t *since)
+{
+	int rc = settling->object == dead->object ? 0 : list_keepers(op, settling, dead->object);
+
+	for (size_t i = 0; i < settling->keepers.count; i++) {
+		const struct record *keeper = &settling->keepers.at[i];
+
+		if (keeper->create < dead->deleted && record_last_seen(keeper) >= dead->create)
+			*since = 0;
+	}
+	return rc;
 }
 
 /* A slave may have had to infer a deletion, and so be left with a record whose inode is erased. */
@@ -140,7 +161,7 @@ static int consider(struct op *op, struct settling *settling, struct record dead
 	if (goes_with_its_object(&dead))
 		PERSIST(rc, find_switch(op, real - 1, dead.object, &since));
 	if (!rc && since && op->engine->replica.slave)
-		rc = bound_switch(op, settling->range.earliest - 1, dead.object, &since);
+		rc = doubt_switch(op, settling, &dead, &since);
 	if (!rc && !since && goes_with_its_object(&dead) && op->engine->replica.slave)
 		PERSIST(rc, has_no_inode(op, &dead));
 	if (rc == 1) {
@@ -193,5 +214,6 @@ int transients_settle(struct op *op)
 	if (!rc)
 		engine->settled_tid = max64(engine->settled_tid, settling.range.latest);
 	vec_free(&settling.records);
+	vec_free(&settling.keepers);
 	return rc;
 }

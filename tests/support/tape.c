@@ -16,7 +16,7 @@ static const struct {
 
 static size_t append(struct tape *tape, const void *bytes, size_t length)
 {
-	CHECK_OK(vec_reserve(&tape->bytes, length + 1));
+	CHECK(!vec_reserve(&tape->bytes, length + 1) && tape->bytes.at);
 	memcpy(tape->bytes.at + tape->bytes.count, bytes, length);
 	tape->bytes.count += length;
 	return tape->bytes.count - length;
@@ -107,6 +107,19 @@ void tape_replace(struct tape *tape, size_t part, const void *bytes, size_t leng
 {
 	tape->parts.at[part].offset = append(tape, bytes, length);
 	tape->parts.at[part].length = length;
+}
+
+void tape_reseal_data(struct tape *tape, size_t part)
+{
+	const struct part *parts = tape->parts.at;
+	struct wire_body *body;
+
+	if (!part || part >= tape->parts.count || parts[part].kind != PART_DATA ||
+	    parts[part - 1].length != sizeof(struct wire_item) + sizeof(*body))
+		return;
+	body = (struct wire_body *)((struct wire_item *)tape_at(tape, part - 1) + 1);
+	body->data_length = put32((uint32_t)parts[part].length);
+	body->data_sum = put32(payload_sum(tape_at(tape, part), parts[part].length));
 }
 
 /* It follows docs/stream.md and not frame.c, and so holds the two together. */

@@ -36,6 +36,8 @@ void tape_insert(struct tape *tape, size_t place, struct part part);
 void tape_remove(struct tape *tape, size_t first, size_t count);
 /* Gives a part other bytes. */
 void tape_replace(struct tape *tape, size_t part, const void *bytes, size_t length);
+/* If the part is an item's data, gives the item the length and sum of a payload stored whole. */
+void tape_reseal_data(struct tape *tape, size_t part);
 
 /* The parts as a stream, with right lengths and checksums. Release it with free(). */
 uint8_t *tape_seal(const struct tape *tape, size_t *length);

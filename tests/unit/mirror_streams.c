@@ -165,16 +165,6 @@ struct forgery {
 #define REFUSE(scene, part, ...)                                                                   \
 	refuse_each(scene, part, (const struct forgery[]){__VA_ARGS__, {NULL, 0, 0, 0}})
 
-static void reseal_data(struct tape *tape, size_t data)
-{
-	struct wire_body *body =
-		(struct wire_body *)((struct wire_item *)tape_at(tape, data - 1) + 1);
-	size_t length = tape->parts.at[data].length;
-
-	body->data_length = put32((uint32_t)length);
-	body->data_sum = put32(payload_sum(tape_at(tape, data), length));
-}
-
 static void refuse_each(struct scene *scene, size_t part, const struct forgery *forgery)
 {
 	for (; forgery->what; forgery++) {
@@ -182,8 +172,7 @@ static void refuse_each(struct scene *scene, size_t part, const struct forgery *
 		const le64 value = put64(forgery->value);
 
 		memcpy((uint8_t *)tape_at(&tape, part) + forgery->offset, &value, forgery->size);
-		if (tape.parts.at[part].kind == PART_DATA)
-			reseal_data(&tape, part);
+		tape_reseal_data(&tape, part);
 		check_refused(scene, &tape, -EBADMSG, forgery->what);
 	}
 }
@@ -265,7 +254,7 @@ static int play_name(struct fixture *f, const char *name, size_t length)
 		put64(checksum(name, length, get64(greeting->hash_seed)) >> 10 << 8);
 	memcpy(data + 1, name, length);
 	tape_replace(&tape, entry + 1, data, length + 1);
-	reseal_data(&tape, entry + 1);
+	tape_reseal_data(&tape, entry + 1);
 	rc = tape_play(&tape, slave->fs, false);
 	CHECK_EQ(tid_of(slave->fs), rc ? 0 : tid_of(f->fs));
 	tape_free(&tape);
@@ -353,6 +342,7 @@ FS_TEST(a_source_cannot_erase_history_by_claiming_that_there_was_none)
 	write_pattern(f->fs, file, 1, 0, 100);
 	catch_up(f->fs, slave->fs);
 	since = tid_of(slave->fs);
+	fixture_remount(slave);
 	/* With a sender at work, the master keeps the inode's every version. */
 	CHECK_OK(segfs_sender_new(f->fs, &watcher, NULL));
 	CHECK_OK(segfs_set_no_history(f->fs, file, true));
@@ -364,7 +354,7 @@ FS_TEST(a_source_cannot_erase_history_by_claiming_that_there_was_none)
 		    ((struct wire_item *)tape_at(&tape, i - 1))->type != RECORD_INODE)
 			continue;
 		((struct disk_inode *)tape_at(&tape, i))->switched = put64(1);
-		reseal_data(&tape, i);
+		tape_reseal_data(&tape, i);
 	}
 	CHECK_OK(tape_play(&tape, slave->fs, false));
 	check_pattern(slave->fs, since, file, 1, 0, 100);
