@@ -168,16 +168,15 @@ static const struct record *fill_frame(struct harvest *harvest)
 {
 	struct segfs_sender *sender = harvest->sender;
 	const struct wire_records head = {key_to_wire(harvest->bound), put64(harvest->floor)};
-	const struct record *failed = NULL;
+	size_t i = 0;
 
 	pthread_mutex_unlock(&sender->engine->lock);
 	frame_start(&sender->frame, FRAME_RECORDS);
 	frame_add(&sender->frame, &head, sizeof(head));
-	for (size_t i = 0; !failed && i < sender->picks.count; i++)
-		if (add_item(sender, &sender->picks.at[i]))
-			failed = &sender->picks.at[i].record;
+	while (i < sender->picks.count && !add_item(sender, &sender->picks.at[i]))
+		i++;
 	pthread_mutex_lock(&sender->engine->lock);
-	return failed;
+	return i < sender->picks.count ? &sender->picks.at[i].record : NULL;
 }
 
 /* 0 if the record has been moved or erased since it was picked; else it is damaged. */

@@ -35,6 +35,7 @@ struct engine {
 	struct index index;
 	struct txn txn; /* being planned, by whoever holds the lock */
 	bool read_only;
+	atomic_int codec;
 
 	uint64_t first_tid;
 	gap_list gaps;
@@ -50,14 +51,13 @@ struct engine {
 	uint64_t user_changes; /* counts the transactions, but for those of tidying */
 	uint64_t shadowed;     /* counts the writes that have hidden part of an extent */
 	LIST_HEAD(, op) ops;   /* that are under way */
-	atomic_int codec;
 
 	struct replica replica;
 	bool following; /* it is, or is about to become, a slave */
 	bool follow_deletions;
-	uint32_t sync_ms;
 	bool epoch_begun; /* since opening */
 	bool has_receiver;
+	uint32_t sync_ms;
 	LIST_HEAD(, watch) watches;
 	uint64_t erased_tid;  /* no deletion after this has been backdated */
 	uint64_t settled_tid; /* all up to this that should be, have been */
