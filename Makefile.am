@@ -34,3 +34,8 @@ include tests/local.mk
 .PHONY: print-flags
 print-flags:
 	@echo -DHAVE_CONFIG_H -I$(abs_builddir) -I$(abs_top_srcdir) $(AM_CPPFLAGS) $(AM_CFLAGS)
+
+# As root. BENCH holds arguments for tests/bench/run, such as BENCH='peers --work fsync -n 5'.
+.PHONY: bench
+bench: all
+	python3 -B $(top_srcdir)/tests/bench/run tools/segfs $(BENCH)
