@@ -319,15 +319,13 @@ static int prepare(struct tidy *tidy, struct repacking *repacking)
 /* A job that takes one round stores nothing. 1 if there is to be another look for victims. */
 static int note_round(struct tidy *tidy, const struct repacking *repacking, size_t emptied)
 {
-	bool unfinished = emptied && emptied < repacking->victims.count;
 	int rc = 0;
 
-	if (repacking->rewrite.before)
-		rc = resume_set_rewrite(tidy,
-		                        unfinished ? &repacking->rewrite : &(struct rewrite){0});
+	if (repacking->rewrite.before && !emptied)
+		rc = resume_set_rewrite(tidy, &(struct rewrite){0});
 	/* With no room for the note, the job itself can still be done. */
-	if (unfinished)
-		rc = unless_full(rc);
+	else if (repacking->rewrite.before && emptied < repacking->victims.count)
+		rc = unless_full(resume_set_rewrite(tidy, &repacking->rewrite));
 	return rc ? rc : emptied > 0;
 }
 
