@@ -5,8 +5,6 @@
 /* An answer has no heartbeat before it, and may need many reads of a slow disk. */
 #define ANSWER_TIMEOUT_MS 120000
 
-_Static_assert(REPLICATE_QUERY_MAX == WIRE_BODY_MAX, "a query is one message");
-
 struct replicate_client {
 	struct dial_options options;
 	struct dial dial;
@@ -97,7 +95,7 @@ ssize_t replicate_client_ask(struct replicate_client *client, const void *query,
 {
 	ssize_t result;
 
-	if (length > REPLICATE_QUERY_MAX)
+	if (length > WIRE_BODY_MAX)
 		return error_set(err, -EMSGSIZE, "the query is too long");
 	result = ask_once(client, query, length, answer, err);
 	/* Queries stand alone, so it is no matter that the replica has been remounted meanwhile. */

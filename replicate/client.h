@@ -5,8 +5,6 @@
 #include "segfs/segfs.h"
 
 /* The most that a query or an answer may take. */
-#define REPLICATE_QUERY_MAX (1 << 20)
-
 struct replicate_client;
 
 /*

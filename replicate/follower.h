@@ -23,7 +23,7 @@ struct replicate_follower_options {
 struct replicate_follower;
 
 int replicate_follower_new(const struct replicate_follower_options *options,
-                           struct replicate_follower **follower, struct segfs_error *err);
+                           struct replicate_follower **made, struct segfs_error *err);
 /* Not while it is serving. Takes NULL. */
 void replicate_follower_free(struct replicate_follower *follower);
 

@@ -26,7 +26,7 @@ struct replicate_server;
 
 /* It listens from here on. The process must ignore SIGPIPE. */
 int replicate_server_new(const struct replicate_server_options *options,
-                         struct replicate_server **server, struct segfs_error *err);
+                         struct replicate_server **made, struct segfs_error *err);
 
 /* Gives the n-th address that it listens on. False past the last. */
 bool replicate_server_address(const struct replicate_server *server, size_t n,

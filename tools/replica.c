@@ -74,8 +74,8 @@ static int open_for_writing(struct replica_volume *replica)
 	return 0;
 }
 
-/* The size of the first device; 0 for an image that is empty or not there. */
-static uint64_t present_size(const char *volume)
+/* Of the first device; 0 for an image that is empty or not there. `ours` may be NULL. */
+static uint64_t present_size(const char *volume, bool *ours)
 {
 	struct segfs_device *dev;
 	struct paths paths;
@@ -84,6 +84,8 @@ static uint64_t present_size(const char *volume)
 	if (paths_split(volume, &paths) || segfs_device_open(paths.at[0], 0, &dev, NULL))
 		return 0;
 	size = dev->size;
+	if (ours)
+		*ours = segfs_probe(dev) == SEGFS_PROBE_FIRST;
 	dev->close(dev);
 	return size;
 }
@@ -91,7 +93,7 @@ static uint64_t present_size(const char *volume)
 static int create(const struct replica_volume *replica, const struct segfs_source *source,
                   const void *greeting, size_t length)
 {
-	uint64_t present = present_size(replica->path);
+	uint64_t present = present_size(replica->path, NULL);
 	struct segfs_mkfs_options options = {.segment_size = source->segment_size};
 	struct blanks blanks = {.size = replica->size, .options = &options};
 	struct segfs_error err = {0};
@@ -163,10 +165,12 @@ static void show_progress(void *context, uint64_t bytes)
 static int probe(const char *volume)
 {
 	struct segfs_device *list;
+	bool ours = false;
 	int rc;
 
-	if (!present_size(volume))
-		return 0;
+	/* Looking for other filesystems is slow, and opening ours does it anyway. */
+	if (!present_size(volume, &ours) || ours)
+		return ours;
 	rc = volume_open_device(volume, false, &list);
 	if (rc)
 		return rc;

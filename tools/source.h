@@ -10,7 +10,7 @@
 struct source;
 
 /* Reports. It keeps no mount busy, and needs no working directory afterwards. */
-int source_open(const char *fs, struct source **source);
+int source_open(const char *fs, struct source **opened);
 void source_close(struct source *source);
 
 /* As in struct replicate_server_options. */

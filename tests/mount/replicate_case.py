@@ -85,6 +85,9 @@ class Replicating(Mounted):
             process = self.start(*prefix, self.program, "replicate", *args, "--key", self.key,
                                  stderr=log, **options)
         process.log = path.read_text
+        # Only a process that exits by itself is checked for leaks.
+        self.addCleanup(process.wait, TIMEOUT)
+        self.addCleanup(process.terminate)
         return process
 
     def serve(self, *args, fs=None, listen="127.0.0.1:0"):

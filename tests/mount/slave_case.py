@@ -1,4 +1,4 @@
-"""A mounted master, and the means to give it a slave."""
+"""A mounted master with one slave, which is watched through `segfs info`."""
 import fcntl
 import json
 import os
@@ -6,7 +6,8 @@ import socket
 import struct
 import subprocess
 
-from harness import Mounted, libc
+from harness import libc
+from replicate_case import Replicating
 
 CLONE_NEWNET = 0x40000000
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
@@ -23,34 +24,15 @@ def free_address():
         return "%s:%d" % probe.getsockname()
 
 
-class Pair(Mounted):
+class Pair(Replicating):
+    """The server's address is fixed, so that a follower can start first."""
+
     def setUp(self):
         super().setUp()
-        self.slave, self.copy, self.key = (self.dir / n for n in ("slave.img", "copy", "key"))
-        self.copy.mkdir()
         self.address = free_address()
-        self.command(self.program, "replicate", "keygen", self.key)
-
-    def replicate(self, *args):
-        """Its messages go to our standard error, which is shown if the test fails."""
-        return self.start(self.program, "replicate", *args, "--key", self.key)
-
-    def await_from(self, process, condition):
-        def holds():
-            self.assertIsNone(process.poll(), f"{process.args} has ended")
-            return condition()
-
-        self.wait_until(holds)
-
-    def is_listening(self):
-        host, port = self.address.split(":")
-        with socket.socket() as probe:
-            return probe.connect_ex((host, int(port))) == 0
 
     def serve(self):
-        server = self.replicate("serve", self.mnt, "--listen", self.address)
-        self.await_from(server, self.is_listening)
-        return server
+        return super().serve(listen=self.address)
 
     def slave_info(self, target):
         done = self.command(self.program, "info", "--json", target, check=False)
@@ -58,8 +40,7 @@ class Pair(Mounted):
 
     def follow(self, *args, mounted=False):
         """Returns the process, once it answers."""
-        self.following = self.replicate("follow", self.slave, "--from", self.address, *args,
-                                        *(("--mount", self.copy) if mounted else ()))
+        self.following = super().follow(*args, *(("--mount", self.copy) if mounted else ()))
         self.shown = self.copy if mounted else self.slave
         self.await_from(self.following, lambda: self.slave_info(self.shown))
         return self.following

@@ -196,13 +196,13 @@ class BeyondHealing(Replicated):
         self.segfs("fsck", image)
         return said
 
-    def assert_copied_anew(self, volume):
+    def assert_fetches_again(self, volume):
         self.refused(*self.once_args(volume=volume), says="--discard-diverged")
         self.once("--discard-diverged", volume=volume)
         self.assert_sound()
         self.segfs("scrub", volume)
 
-    def test_a_slave_can_be_read_and_has_to_be_copied_anew(self):
+    def test_a_slave_can_be_read_and_has_to_fetch_again(self):
         self.assertRegex(self.lose_segment(self.slave, 2), "no longer an exact copy")
         self.segfs("mount", "-o", "ro", self.slave, self.copy)
         self.assert_bytes((self.copy / "kept").read_bytes(), KEPT)
@@ -212,7 +212,7 @@ class BeyondHealing(Replicated):
             except OSError as error:
                 self.assertEqual(error.errno, errno.EIO)
         self.segfs("umount", self.copy)
-        self.assert_copied_anew(self.slave)
+        self.assert_fetches_again(self.slave)
 
     def test_a_slave_that_has_lost_its_cursor_goes_on_from_an_earlier_one(self):
         self.lose_segment(self.slave, -1)
@@ -225,4 +225,12 @@ class BeyondHealing(Replicated):
         self.segfs("replicate", "promote", self.slave)
         self.lose_segment(self.image, 2)
         self.serve(fs=self.slave)
-        self.assert_copied_anew(self.image)
+        self.assert_fetches_again(self.image)
+
+    def test_a_slave_does_not_follow_its_master_into_a_loss(self):
+        self.umount()
+        before = self.segfs("digest", self.slave)
+        self.lose_segment(self.image, 2)
+        self.refused(*self.once_args(), says="after the fork.*--discard-diverged")
+        self.assertEqual(self.segfs("digest", self.slave), before)
+        self.segfs("scrub", self.slave)
