@@ -70,6 +70,7 @@ static void seal(struct log *log)
 	commit = &batch->commit;
 	commit->tid = log->head.tid;
 	commit->next_object = log->head.next_object;
+	commit->floor = log->floor;
 	commit->wall_time = env_clock(&log->vol->env);
 	commit->next = volume_cursors(log->vol);
 	log->head = commit_end(commit);
@@ -187,7 +188,6 @@ static int write_first(struct log *log)
 		return rc;
 	commit->previous_sum = log->written.sum;
 	commit->durable = log->flushed.sequence;
-	commit->floor = log->floor;
 	pthread_mutex_unlock(log->lock);
 	rc = batch_write(batch, log->vol);
 	pthread_mutex_lock(log->lock);
