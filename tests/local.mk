@@ -43,11 +43,14 @@ check_PROGRAMS += tests/segfs-damage
 tests_segfs_damage_SOURCES = tests/sim/damage_main.c tests/sim/audit.c tests/sim/audit.h
 tests_segfs_damage_LDADD = $(SIM_LIBS)
 
-# Only tests/fuzz/run builds this one: it needs clang.
-EXTRA_PROGRAMS = tests/segfs-fuzz
-tests_segfs_fuzz_SOURCES = tests/fuzz/image.c
-tests_segfs_fuzz_LDFLAGS = -fsanitize=fuzzer
-tests_segfs_fuzz_LDADD = $(TEST_LIBS)
+# Only tests/fuzz/run builds these: they need clang.
+EXTRA_PROGRAMS = tests/segfs-fuzz-image tests/segfs-fuzz-stream
+tests_segfs_fuzz_image_SOURCES = tests/fuzz/image.c
+tests_segfs_fuzz_image_LDFLAGS = -fsanitize=fuzzer
+tests_segfs_fuzz_image_LDADD = $(TEST_LIBS)
+tests_segfs_fuzz_stream_SOURCES = tests/fuzz/stream.c
+tests_segfs_fuzz_stream_LDFLAGS = -fsanitize=fuzzer
+tests_segfs_fuzz_stream_LDADD = $(TEST_LIBS)
 
 # The simulator again, each time with one of the engine's safeguards removed.
 check_PROGRAMS += tests/segfs-crash-no-flush tests/segfs-crash-no-salt \

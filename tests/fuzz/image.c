@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "segfs/segment/checksum.h"
 #include "tests/support/atlas.h"
 
 #define PAGE 4096U
@@ -15,6 +16,8 @@
 struct patch {
 	uint8_t kind, site[2], offset[2], how, value[2];
 };
+
+const bool fuzzer_believes_checksums = true;
 
 static struct base {
 	struct store *store;
