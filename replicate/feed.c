@@ -18,8 +18,9 @@ struct feed {
 	bool sync_first;
 	unsigned beat_ms;
 
-	_Atomic uint64_t sent;  /* the TID that the slave may claim */
-	_Atomic uint64_t bytes; /* not yet added to its standing */
+	_Atomic uint64_t sent;        /* the TID that the slave may claim */
+	_Atomic uint64_t had, common; /* its first cursor, and what was durable here then */
+	_Atomic uint64_t bytes;       /* not yet added to its standing */
 
 	pthread_mutex_t lock; /* guards the rest */
 	pthread_cond_t changed;
@@ -179,6 +180,8 @@ static int take_request(struct feed *feed, struct segfs_error *err)
 		return -ENOLINK;
 	if (get64(feed->request.hub) == feed->hub->id)
 		return error_set(err, -ELOOP, "that server has this very volume; name its master");
+	feed->common = durable_tid(feed);
+	feed->had = get64(feed->request.cursor);
 	rc = segfs_sender_ask(feed->sender, feed->request.request, err);
 	if (!rc)
 		enrol(feed, get64(feed->request.cursor));
@@ -226,8 +229,10 @@ static int hear_ack(struct feed *feed, const struct wire_ack *ack, struct segfs_
 
 	if (tid > feed->sent)
 		return error_set(err, -EPROTO, "the slave acknowledges what it was never sent");
+	/* A master restored from a copy may go on to use TIDs that the slave has for other changes.
+	 */
 	if (tid)
-		hub_acknowledge(feed->hub, min64(tid, durable));
+		hub_acknowledge(feed->hub, min64(tid, tid > feed->had ? durable : feed->common));
 	standing = lock_standing(feed);
 	if (standing) {
 		if (full && standing->state != REPLICATE_FULL)

@@ -57,12 +57,14 @@ struct curing {
 	uint8_t *plain;
 	uint8_t codec; /* for what is encoded anew */
 	bool exact, purged;
+	bool shared; /* the record is from before the two histories parted */
 };
 
 static int from_extent(const struct curing *curing, struct cure *cure)
 {
 	const struct record *record = curing->record, *theirs = &curing->copy->record;
-	bool good = ranges_cover(curing->copy->ranges, curing->copy->range_count, &curing->needed);
+	bool good = curing->shared &&
+	            ranges_cover(curing->copy->ranges, curing->copy->range_count, &curing->needed);
 	int rc = record->data_length ? encode_again(record, curing->plain, cure) : CURE_NONE;
 
 	if (rc < 0)
@@ -88,13 +90,17 @@ static uint8_t codec_for(const struct engine *engine, const struct record *recor
 	return record->data_length ? record->codec : (uint8_t)engine->codec;
 }
 
-int cure_make(struct op *op, const struct record *record, const struct copy *copy, bool exact,
-              struct cure *cure)
+int cure_make(struct op *op, const struct record *record, const struct copy *copy, uint64_t fork,
+              bool exact, struct cure *cure)
 {
 	const struct record *theirs = &copy->record;
 	struct engine *engine = op->engine;
-	struct curing curing = {record, copy, .codec = codec_for(engine, record), .exact = exact,
-	                        .purged = is_purged(engine, record)};
+	struct curing curing = {record,
+	                        copy,
+	                        .codec = codec_for(engine, record),
+	                        .exact = exact,
+	                        .purged = is_purged(engine, record),
+	                        .shared = record->create <= fork};
 	int rc;
 
 	*cure = (struct cure){0};

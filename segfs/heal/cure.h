@@ -21,10 +21,12 @@ enum cure_kind {
 
 /*
  * Gives an enum cure_kind, and unless that is none a payload for the caller to free. With
- * `exact` false, an extent's hidden bytes are always left out. Drops the lock; no RETRY.
+ * `exact` false, an extent's hidden bytes are always left out. After the `fork`, the replica
+ * may have another record by the same name, so only a checksum is believed. Drops the lock; no
+ * RETRY.
  */
-int cure_make(struct op *op, const struct record *record, const struct copy *copy, bool exact,
-              struct cure *cure);
+int cure_make(struct op *op, const struct record *record, const struct copy *copy, uint64_t fork,
+              bool exact, struct cure *cure);
 
 /* The same for a record that is not an extent, from its decoded data. Needs no lock. */
 int cure_small(const struct record *record, const uint8_t *plain, size_t length, struct cure *cure);

@@ -1,6 +1,9 @@
 #include "segfs/heal/donor.h"
 
 #define STORED_MAX (PAYLOAD_MAX + PAYLOAD_MAX / PIECE_SIZE * sizeof(le32))
+/* Bounds the memory, and the queries, that a replica's list can take. */
+#define EPOCHS_MAX (1U << 20)
+#define EPOCH_QUERIES_MAX 1024
 
 static int nonsense(struct donor *donor)
 {
@@ -182,6 +185,32 @@ int donor_list(struct donor *donor, struct listing *listing)
 		return nonsense(donor);
 	listing->next = next;
 	return 0;
+}
+
+int donor_epochs(struct donor *donor, uint8_t *plain, epoch_list *epochs)
+{
+	struct listing listing = {.tree = TREE_LIVE,
+	                          .next = {OBJECT_EPOCHS, 1, 0},
+	                          .last = {OBJECT_EPOCHS, KEY_CONTENT_LAST, UINT64_MAX},
+	                          .created = {1, TID_LIMIT},
+	                          .with_data = true};
+	int rc = 0;
+
+	for (unsigned queries = 0; !rc && !listing.done; queries++) {
+		if (queries == EPOCH_QUERIES_MAX || epochs->count > EPOCHS_MAX)
+			return -ENODATA;
+		rc = donor_list(donor, &listing);
+		for (size_t i = 0; !rc && i < donor->copies.count; i++) {
+			const struct copy *copy = &donor->copies.at[i];
+			struct entry entry = {.record = copy->record, .data = plain};
+
+			entry.data_length = payload_size(&copy->record);
+			rc = copy_decode(copy, plain);
+			if (!rc)
+				rc = vec_push(epochs, lineage_decode(&entry));
+		}
+	}
+	return rc;
 }
 
 int copy_decode(const struct copy *copy, uint8_t *plain)

@@ -3,6 +3,7 @@
 #define SEGFS_HEAL_DONOR_H
 
 #include "segfs/heal/wire.h"
+#include "segfs/object/lineage.h"
 
 /* What the replica has of one record. It lasts until the next query. */
 struct copy {
@@ -43,6 +44,9 @@ struct listing {
 
 /* Gets the next copies, which may be none. -ENODATA if the replica's index is damaged there. */
 int donor_list(struct donor *donor, struct listing *listing);
+
+/* -ENODATA unless all can be read. `plain` is room for PAYLOAD_MAX bytes. */
+int donor_epochs(struct donor *donor, uint8_t *plain, epoch_list *epochs);
 
 /* Decodes a copy's data into PAYLOAD_MAX bytes. -ENODATA unless it is there and verifies. */
 int copy_decode(const struct copy *copy, uint8_t *plain);

@@ -14,6 +14,7 @@ struct treating {
 	record_list wanted;    /* from the replica */
 	struct map unreadable; /* a set: the records that the device fails to read */
 	uint64_t purges;       /* purges_of() when the first cure was kept */
+	uint64_t fork;         /* the last TID that the replica's history has in common with this */
 };
 
 /* A number that any purge changes. */
@@ -168,7 +169,7 @@ static int try_copy(struct treating *treating, const struct record *record, cons
 
 	if (rc)
 		return rc == -ENOENT ? 0 : rc;
-	rc = cure_make(op, record, copy, may_overwrite(treating, record), &cure);
+	rc = cure_make(op, record, copy, treating->fork, may_overwrite(treating, record), &cure);
 	treating->healing->result->unavailable += rc == CURE_NONE;
 	return administer(treating, record, rc, &cure);
 }
@@ -204,11 +205,32 @@ static int heal_at_home(struct treating *treating)
 	return tidy_end(&treating->tidy, rc);
 }
 
+static int find_fork(struct treating *treating)
+{
+	struct engine *engine = treating->healing->engine;
+	struct parting parting = {0};
+	struct op op;
+	int rc;
+
+	pthread_mutex_unlock(&engine->lock);
+	rc = donor_epochs(&treating->healing->donor, treating->plain, &parting.theirs);
+	pthread_mutex_lock(&engine->lock);
+	op_begin(&op, engine, SEGFS_NOW);
+	if (!rc)
+		rc = lineage_load(&op, &parting.mine);
+	op_end(&op);
+	lineage_find_fork(&parting, false);
+	treating->fork = rc ? 0 : parting.fork;
+	vec_free(&parting.mine);
+	vec_free(&parting.theirs);
+	return rc == -ENODATA || rc == -EIO ? 0 : rc;
+}
+
 static int heal_from_replica(struct treating *treating)
 {
 	struct healing *healing = treating->healing;
 	const record_list *wanted = &treating->wanted;
-	int rc = 0;
+	int rc = wanted->count ? find_fork(treating) : 0;
 
 	for (size_t done = 0; !rc && done < wanted->count && !has_enough(treating);) {
 		int count;

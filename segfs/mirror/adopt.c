@@ -4,17 +4,21 @@
 #include "segfs/object/settings.h"
 #include "segfs/repack/prune.h"
 
-static int adopt_gaps(struct segfs_receiver *receiver, const gap_list *gaps)
+static int adopt_gaps(struct segfs_receiver *receiver, struct op *op, const gap_list *gaps)
 {
 	struct tidy tidy;
+	int rc;
 
 	if (!gaps->count)
 		return 0;
+	rc = forget_snapshots(op, gaps);
+	if (rc)
+		return rc;
 	tidy_begin(&tidy, &receiver->fs->cleaner, NULL);
 	return tidy_end(&tidy, prune_adopt(&tidy, gaps));
 }
 
-int take_gaps(struct segfs_receiver *receiver, struct parser *parser)
+int take_gaps(struct segfs_receiver *receiver, struct op *op, struct parser *parser)
 {
 	const struct wire_gap *wire;
 	uint64_t previous = 0;
@@ -35,7 +39,7 @@ int take_gaps(struct segfs_receiver *receiver, struct parser *parser)
 		                                  previous});
 	}
 	if (!rc)
-		rc = adopt_gaps(receiver, &gaps);
+		rc = adopt_gaps(receiver, op, &gaps);
 	vec_free(&gaps);
 	return rc;
 }
@@ -83,7 +87,7 @@ static int take_purge(struct segfs_receiver *receiver, struct op *op, const stru
 		replica.high = max64(replica.high, theirs->until);
 		rc = replica_store(op, &replica);
 		if (!rc)
-			rc = adopt_gaps(receiver, &(gap_list){&gap, 1, 1});
+			rc = adopt_gaps(receiver, op, &(gap_list){&gap, 1, 1});
 	} else if (from < theirs->until) {
 		mine.from = old.from < old.until ? min64(old.from, from) : from;
 		mine.until = max64(old.until, theirs->until);

@@ -90,34 +90,59 @@ int take_snapshots(struct segfs_receiver *receiver, struct op *op, struct parser
 	return rc;
 }
 
-static int drop_if_unlisted(struct segfs_receiver *receiver, struct op *op, uint64_t *key,
-                            uint64_t horizon)
+typedef bool snapshot_test(const void *context, const struct entry *entry);
+
+static int drop_next(struct op *op, uint64_t *key, snapshot_test *goes, const void *context)
 {
 	struct entry entry;
 	struct name name;
-	uint64_t created;
 	int rc = change_begin(op);
 
 	if (!rc)
 		rc = op_next(op, OBJECT_SNAPSHOTS, key, KEY_CONTENT_LAST, &entry);
-	if (rc || named_name(&entry, &name))
+	if (rc || named_name(&entry, &name) || !goes(context, &entry))
 		return rc;
-	created = named_snapshot_created(&entry);
-	if (!created || created > horizon || entry.record.span > receiver->to ||
-	    map_find(&receiver->listed, mark_of(entry.record.span, created)))
-		return 0;
 	engine_note_snapshots(op->engine);
 	rc = change_delete(op, &entry.record);
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
 }
 
-int follow_snapshots(struct segfs_receiver *receiver, struct op *op, uint64_t horizon)
+static int drop_each(struct op *op, snapshot_test *goes, const void *context)
 {
 	int rc = 0;
 
 	for (uint64_t key = 0; !rc; key++) {
-		PERSIST(rc, drop_if_unlisted(receiver, op, &key, horizon));
+		PERSIST(rc, drop_next(op, &key, goes, context));
 		op_move_on(op);
 	}
 	return rc == -ENOENT ? 0 : rc;
+}
+
+struct roll_call {
+	const struct segfs_receiver *receiver;
+	uint64_t horizon;
+};
+
+static bool is_unlisted(const void *context, const struct entry *entry)
+{
+	const struct roll_call *call = context;
+	uint64_t created = named_snapshot_created(entry);
+
+	return created && created <= call->horizon && entry->record.span <= call->receiver->to &&
+	       !map_find(&call->receiver->listed, mark_of(entry->record.span, created));
+}
+
+int follow_snapshots(struct segfs_receiver *receiver, struct op *op, uint64_t horizon)
+{
+	return drop_each(op, is_unlisted, &(struct roll_call){receiver, horizon});
+}
+
+static bool is_pruned(const void *gaps, const struct entry *entry)
+{
+	return gaps_find(gaps, entry->record.span) != NULL;
+}
+
+int forget_snapshots(struct op *op, const gap_list *gaps)
+{
+	return drop_each(op, is_pruned, gaps);
 }

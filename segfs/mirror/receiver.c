@@ -192,6 +192,7 @@ static int lack_records(struct segfs_receiver *receiver, struct op *op)
 	replica.staged_tid = 0;
 	replica.staged = (struct key){0};
 	receiver->unmarked = 0;
+	replica_stop_senders(receiver->engine);
 	rc = replica_store(op, &replica);
 	return rc ? rc
 	          : error_set(receiver->err, -ESTALE,
@@ -217,6 +218,7 @@ static int show(struct segfs_receiver *receiver, struct op *op, const struct wir
 	struct engine *engine = receiver->engine;
 	uint64_t flags = get64(end->flags);
 	struct replica replica = engine->replica;
+	uint64_t forgotten = replica.incomplete ? receiver->to : get64(end->forgotten);
 	int rc;
 
 	replica.shown = receiver->to;
@@ -230,8 +232,8 @@ static int show(struct segfs_receiver *receiver, struct op *op, const struct wir
 	if (rc)
 		return rc;
 	receiver->unmarked = 0;
-	/* A slave of this one may have what this one has never had. */
-	engine->erased_tid = max64(engine->erased_tid, min64(get64(end->forgotten), replica.shown));
+	/* A slave of this one may have what this one has never had, or lack what it lacked. */
+	engine->erased_tid = max64(engine->erased_tid, min64(forgotten, replica.shown));
 	/* The history up to here can now be given up, if space is short. */
 	engine->user_changes++;
 	/* What this fails to erase stays as history, until that is pruned. */
@@ -292,7 +294,7 @@ static int dispatch(struct segfs_receiver *receiver, struct op *op, struct parse
 		return take_frame_of_records(receiver, op, length);
 	if (parser->type == FRAME_SNAPSHOTS)
 		return take_snapshots(receiver, op, parser);
-	return parser->type == FRAME_GAPS ? take_gaps(receiver, parser)
+	return parser->type == FRAME_GAPS ? take_gaps(receiver, op, parser)
 	                                  : take_purges(receiver, op, parser);
 }
 

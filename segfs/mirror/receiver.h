@@ -29,7 +29,7 @@ struct segfs_receiver {
 	struct segfs_error *err; /* of the call under way */
 	uint64_t sum;            /* of the last frame taken */
 	bool greeted, level;
-	bool asks; /* the stream is two-way */
+	bool asks;       /* the stream is two-way */
 	bool purges_due; /* some may have yet to be carried out */
 
 	/* The delta. */
@@ -69,7 +69,7 @@ int take_records(struct segfs_receiver *receiver, struct op *op);
 
 /* adopt.c */
 int take_purges(struct segfs_receiver *receiver, struct op *op, struct parser *parser);
-int take_gaps(struct segfs_receiver *receiver, struct parser *parser);
+int take_gaps(struct segfs_receiver *receiver, struct op *op, struct parser *parser);
 /* Makes the purges that the slave has been told of whole. 1 if there are bytes to erase. */
 int follow_purges(struct op *op);
 
@@ -77,6 +77,8 @@ int follow_purges(struct op *op);
 int take_snapshots(struct segfs_receiver *receiver, struct op *op, struct parser *parser);
 /* Deletes those that the source had named by `horizon`, and no longer lists. */
 int follow_snapshots(struct segfs_receiver *receiver, struct op *op, uint64_t horizon);
+/* Deletes those in gaps that are yet to be shown. An unfinished delta may have brought them. */
+int forget_snapshots(struct op *op, const gap_list *gaps);
 
 /* rejoin.c */
 int take_greeting(struct segfs_receiver *receiver, struct op *op, struct parser *parser);

@@ -5,12 +5,6 @@
 
 #define EPOCHS_AT_A_TIME 128
 
-struct parting {
-	epoch_list mine, theirs;
-	size_t my_next, their_next; /* the first of each that the other lacks */
-	uint64_t fork;              /* the last TID in common; TID_LIMIT if they never part */
-};
-
 static int read_epochs(struct segfs_receiver *receiver, struct parser *parser, epoch_list *epochs)
 {
 	const struct wire_epoch *wire;
@@ -27,29 +21,6 @@ static int read_epochs(struct segfs_receiver *receiver, struct parser *parser, e
 		previous = epoch.start;
 	}
 	return 0;
-}
-
-/* The epochs before those that a greeting has room for are taken to be the same. */
-static void find_fork(struct parting *parting, bool shortened)
-{
-	const epoch_list *mine = &parting->mine, *theirs = &parting->theirs;
-	size_t i = 0, j = 0;
-
-	if (mine->count && theirs->count) {
-		while (shortened && i < mine->count && mine->at[i].start < theirs->at[0].start)
-			i++;
-	}
-	for (; i < mine->count && j < theirs->count &&
-	       !memcmp(&mine->at[i], &theirs->at[j], sizeof(struct epoch));
-	     j++)
-		i++;
-	parting->my_next = i;
-	parting->their_next = j;
-	parting->fork = TID_LIMIT;
-	for (; i < mine->count; i++)
-		parting->fork = min64(parting->fork, mine->at[i].fork);
-	for (; j < theirs->count; j++)
-		parting->fork = min64(parting->fork, theirs->at[j].fork);
 }
 
 /* 1 if going back to the fork would lose a change, a purge or a snapshot. */
@@ -139,7 +110,7 @@ int take_greeting(struct segfs_receiver *receiver, struct op *op, struct parser 
 		rc = rewind_to(receiver->fs, engine->replica.shown);
 	if (!rc)
 		rc = lineage_load(op, &parting.mine);
-	find_fork(&parting, get64(greeting->omitted));
+	lineage_find_fork(&parting, get64(greeting->omitted));
 	if (!rc)
 		rc = go_back(receiver, op, &parting, get64(greeting->tid));
 	if (!rc)

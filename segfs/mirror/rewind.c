@@ -224,13 +224,11 @@ static int begin(struct tidy *tidy, uint64_t target)
 	struct engine *engine = tidy->engine;
 	uint64_t newest = engine_tid(engine);
 	struct replica replica = engine->replica;
-	struct watch *watch;
 	int rc;
 
 	/* Senders have to start again, so nothing need be kept for them. */
 	engine->rewinds++;
-	LIST_FOREACH (watch, &engine->watches, link)
-		watch->stale = true;
+	replica_stop_senders(engine);
 	INSIST(rc, tidy, transients_settle(&tidy->op));
 	/* With no change since, a pruned TID is the same as the present, and so is exact after all.
 	 */

@@ -67,6 +67,9 @@ static int take_over(struct op *op)
 	if (rc)
 		return rc;
 	lineage_begun(engine);
+	/* Its slaves may have records that it lacks, and must be brought to delete them. */
+	if (engine->replica.incomplete)
+		engine->erased_tid = engine->log.head.tid;
 	replica_set(engine, &(struct replica){0});
 	engine->following = false;
 	return 0;

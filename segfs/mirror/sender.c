@@ -38,7 +38,8 @@ int segfs_sender_new(struct segfs *fs, struct segfs_sender **sender, struct segf
 	made->engine = engine;
 	pthread_mutex_lock(&engine->lock);
 	LIST_INSERT_HEAD(&engine->watches, &made->watch, link);
-	if (!engine_tid(engine) || engine->replica.rewinding)
+	/* A refill adds records at TIDs that it has shown, which no later delta would pass on. */
+	if (!engine_tid(engine) || engine->replica.rewinding || engine->replica.refill)
 		rc = error_set(err, -EAGAIN, "this slave has no whole transaction to send yet");
 	pthread_mutex_unlock(&engine->lock);
 	if (rc)
@@ -140,6 +141,7 @@ static int greet(struct segfs_sender *sender, struct op *op)
 	}
 	vec_free(&epochs);
 	sender->greeted = true;
+	sender->delta_due = true;
 	return rc ? rc : 1;
 }
 
@@ -177,17 +179,20 @@ static void put_begin(struct segfs_sender *sender)
 	frame_add(&sender->frame, &wire, sizeof(wire));
 }
 
-/* Even with nothing new there is a first delta, from which the slave learns that it is level. */
+/* Even with nothing new a delta follows a greeting, so that the slave learns that it is level. */
 static int begin_delta(struct segfs_sender *sender, struct op *op)
 {
 	struct engine *engine = sender->engine;
 	uint64_t to;
 	int rc = find_horizon(engine, &sender->horizon);
 
-	if (rc || (sender->deltas && sender->horizon <= sender->watch.since))
+	if (rc)
 		return rc;
+	/* A slave that is ahead gets no delta, and must still hear that the history has forked. */
 	if (sender->epoch_changes != engine->epoch_changes)
 		return greet(sender, op);
+	if (!sender->delta_due && sender->horizon <= sender->watch.since)
+		return 0;
 	if (sender->reached.tid > sender->horizon)
 		sender->reached = (struct stage){0};
 	to = sender->horizon;
@@ -228,7 +233,7 @@ static int end_delta(struct segfs_sender *sender, struct op *op)
 	if (sender->listed)
 		sender->snapshots_tid = to;
 	sender->phase = PHASE_BETWEEN;
-	sender->deltas++;
+	sender->delta_due = false;
 	sender->finished = sender->one_way && level;
 	transients_settle(op);
 	return 1;
@@ -288,8 +293,8 @@ static bool has_more(struct segfs_sender *sender)
 
 	return !sender->greeted || sender->watch.stale ||
 	       (sender->asked && !sender->finished &&
-	        (sender->phase != PHASE_BETWEEN || !sender->deltas ||
-	         newest > sender->watch.since));
+	        (sender->phase != PHASE_BETWEEN || sender->delta_due ||
+	         sender->epoch_changes != engine->epoch_changes || newest > sender->watch.since));
 }
 
 void segfs_sender_wait(struct segfs_sender *sender, unsigned ms)

@@ -35,7 +35,7 @@ struct segfs_sender {
 	struct watch watch; /* where the slave is, and where this delta takes it */
 	struct frame frame;
 	bool asked, one_way, finished, woken;
-	uint64_t deltas; /* that have ended */
+	bool delta_due; /* none has ended since the last greeting */
 
 	/* What the slave has been told. */
 	bool greeted;

@@ -2,6 +2,38 @@
 
 #include "segfs/base/env.h"
 
+void lineage_find_fork(struct parting *parting, bool shortened)
+{
+	const epoch_list *mine = &parting->mine, *theirs = &parting->theirs;
+	size_t i = 0, j = 0;
+
+	if (mine->count && theirs->count) {
+		while (shortened && i < mine->count && mine->at[i].start < theirs->at[0].start)
+			i++;
+	}
+	for (; i < mine->count && j < theirs->count &&
+	       !memcmp(&mine->at[i], &theirs->at[j], sizeof(struct epoch));
+	     j++)
+		i++;
+	parting->my_next = i;
+	parting->their_next = j;
+	parting->fork = TID_LIMIT;
+	for (; i < mine->count; i++)
+		parting->fork = min64(parting->fork, mine->at[i].fork);
+	for (; j < theirs->count; j++)
+		parting->fork = min64(parting->fork, theirs->at[j].fork);
+}
+
+struct epoch lineage_decode(const struct entry *entry)
+{
+	const struct record *record = &entry->record;
+	le64 id = {0};
+
+	if (entry->data_length == sizeof(id))
+		memcpy(&id, entry->data, sizeof(id));
+	return (struct epoch){record->key, min64(record->span, record->key - 1), get64(id)};
+}
+
 bool lineage_is_due(const struct engine *engine)
 {
 	const struct txn *txn = &engine->txn;
@@ -80,15 +112,11 @@ int lineage_load(struct op *op, epoch_list *epochs)
 	epochs->count = 0;
 	for (uint64_t key = 1; !rc; key++) {
 		struct entry entry;
-		le64 id = {0};
 
 		PERSIST(rc, op_next(op, OBJECT_EPOCHS, &key, KEY_CONTENT_LAST, &entry));
 		if (rc)
 			break;
-		if (entry.data_length == sizeof(id))
-			memcpy(&id, entry.data, sizeof(id));
-		rc = vec_push(epochs,
-		              ((struct epoch){key, min64(entry.record.span, key - 1), get64(id)}));
+		rc = vec_push(epochs, lineage_decode(&entry));
 		op_move_on(op);
 	}
 	return rc == -ENOENT ? 0 : rc;

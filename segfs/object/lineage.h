@@ -16,6 +16,18 @@ struct epoch {
 /* In order. */
 typedef VEC(struct epoch) epoch_list;
 
+struct parting {
+	epoch_list mine, theirs;
+	size_t my_next, their_next; /* the first of each that the other lacks */
+	uint64_t fork;              /* the last TID in common; TID_LIMIT if they never part */
+};
+
+/* Compares the two lists. If `shortened`, the epochs before their first are taken to be the same.
+ */
+void lineage_find_fork(struct parting *parting, bool shortened);
+/* A record that is damaged gives the id 0. */
+struct epoch lineage_decode(const struct entry *entry);
+
 /* Whether the transaction being planned is a master's first since it was mounted. */
 bool lineage_is_due(const struct engine *engine);
 
@@ -31,7 +43,7 @@ void lineage_begun(struct engine *engine);
  */
 int lineage_fork(struct op *op, uint64_t fork);
 
-/* These give no RETRY. One that is damaged gets the id 0. */
+/* These give no RETRY. */
 int lineage_load(struct op *op, epoch_list *epochs);
 /* Deletes the epochs that start at `start` or later. */
 int lineage_drop(struct op *op, uint64_t start);

@@ -23,6 +23,14 @@ void replica_set(struct engine *engine, const struct replica *replica)
 	engine->log.floor = !replica->slave ? 0 : replica->refill ? 1 : replica->shown + 1;
 }
 
+void replica_stop_senders(struct engine *engine)
+{
+	struct watch *watch;
+
+	LIST_FOREACH (watch, &engine->watches, link)
+		watch->stale = true;
+}
+
 static int load(struct op *op, struct replica *replica)
 {
 	struct engine *engine = op->engine;

@@ -21,4 +21,7 @@ int replica_put(struct op *op, const struct replica *replica);
 /* Stores it and makes it the engine's, in a transaction of its own. No RETRY. */
 int replica_store(struct op *op, const struct replica *replica);
 
+/* Has every stream that is being sent begin again. */
+void replica_stop_senders(struct engine *engine);
+
 #endif

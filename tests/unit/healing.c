@@ -226,6 +226,23 @@ FS_TEST_WITH(a_thinned_copy_will_do_only_for_what_it_kept, .size = SMALL)
 	fixture_free(replica);
 }
 
+/* While the clock is behind the newest TID, both sides of a fork count through the same TIDs. */
+FS_TEST_WITH(a_replica_that_has_parted_gives_no_bytes_of_its_own, .size = SMALL)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	struct fixture *replica = replica_of(f);
+
+	fixture_remount(f);
+	replica->world.now = f->world.now;
+	write_pattern(f->fs, file, 1, 0, WINDOW);
+	write_pattern(replica->fs, file, 2, 0, WINDOW);
+	CHECK_EQ(sync_tid(f->fs), sync_tid(replica->fs));
+	wipe(f, largest_extent(f, file));
+	CHECK_EQ(heal(f, replica).unavailable, 1);
+	check_refused(f->fs, NOW, file, 0);
+	fixture_free(replica);
+}
+
 FS_TEST_WITH(a_whole_copy_is_thinned_again, .size = SMALL)
 {
 	struct fixture *replica;

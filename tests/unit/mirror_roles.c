@@ -177,3 +177,101 @@ FS_TEST(an_empty_slave_cannot_be_promoted)
 	CHECK_EQ(segfs_promote(slave->fs, true, &fork, NULL), -ENODATA);
 	fixture_free(slave);
 }
+
+/* Its new TIDs are ones that the slave has passed, so there is no delta to bring the news. */
+FS_TEST_WITH(a_restored_master_tells_a_slave_that_is_ahead_when_it_forks, .size = 16 * MIB)
+{
+	struct fixture *slave = heir_of(f);
+	uint8_t *copy = check_alloc(f->store->size);
+	struct feed feed;
+
+	memcpy(copy, f->store->bytes, f->store->size);
+	make_variety(f->fs, "only on the slave");
+	catch_up(f->fs, slave->fs);
+	fixture_close(f);
+	memcpy(f->store->bytes, copy, f->store->size);
+	free(copy);
+	fixture_open(f);
+	CHECK_OK(feed_open(&feed, f->fs, slave->fs, false));
+	CHECK_OK(feed_drain(&feed));
+	make_file(f->fs, ROOT, "only on the master");
+	CHECK_LE(sync_tid(f->fs), tid_of(slave->fs));
+	segfs_sender_wait(feed.sender, 600000);
+	CHECK_EQ(feed_drain(&feed), -EEXIST);
+	feed_close(&feed);
+	slave_free(slave);
+}
+
+/* Makes `f` a slave of its heir that has yet to get a file without history again. */
+static struct fixture *heir_to_refill_from(struct fixture *f, struct fixture **other)
+{
+	uint64_t file = make_file(f->fs, ROOT, "scratch");
+	struct fixture *heir;
+	struct feed feed;
+
+	CHECK_OK(segfs_set_no_history(f->fs, file, true));
+	write_pattern(f->fs, file, 1, 0, 64 * KIB);
+	heir = heir_of(f);
+	*other = slave_new(f->fs, plain);
+	catch_up(f->fs, (*other)->fs);
+	promote(heir->fs);
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "scratch"));
+	reopen_to_follow(f);
+	CHECK_OK(feed_open(&feed, heir->fs, f->fs, true));
+	feed_close(&feed);
+	CHECK(info_of(f->fs).incomplete);
+	return heir;
+}
+
+FS_TEST(a_slave_that_needs_a_refill_leaves_no_hole_in_its_own_slave)
+{
+	struct fixture *other, *heir = heir_to_refill_from(f, &other);
+	struct fixture *fresh = slave_new(heir->fs, plain);
+	struct segfs_sender *sender;
+
+	CHECK_EQ(segfs_sender_new(f->fs, &sender, NULL), -EAGAIN);
+	catch_up(heir->fs, f->fs);
+	catch_up(f->fs, fresh->fs);
+	check_same(heir->fs, fresh->fs, 1);
+	slave_free(fresh);
+	slave_free(other);
+	slave_free(heir);
+}
+
+FS_TEST(a_forced_promotion_tells_slaves_what_is_missing)
+{
+	struct fixture *other, *heir = heir_to_refill_from(f, &other);
+	uint64_t fork;
+
+	CHECK_EQ(segfs_promote(f->fs, false, &fork, NULL), -EINPROGRESS);
+	CHECK_OK(segfs_promote(f->fs, true, &fork, NULL));
+	make_file(f->fs, ROOT, "after promotion");
+	catch_up(f->fs, other->fs);
+	CHECK_EQ(digest_of(f->fs, NOW), digest_of(other->fs, NOW));
+	/* Like its master, it now wants a repair. */
+	fixture_free(other);
+	slave_free(heir);
+}
+
+FS_TEST(a_snapshot_of_an_unfinished_delta_may_be_pruned_on_the_source)
+{
+	struct fixture *slave = heir_of(f);
+	struct segfs_snapshot snapshot;
+	struct feed feed;
+	uint64_t tid;
+
+	make_variety(f->fs, "two");
+	CHECK_OK(segfs_snapshot_create(f->fs, "brief", NOW, &tid));
+	CHECK_OK(feed_open(&feed, f->fs, slave->fs, false));
+	do
+		CHECK_EQ(feed_step(&feed), 1);
+	while (((const uint8_t *)feed.frame)[4] != FRAME_SNAPSHOTS);
+	feed_close(&feed);
+	CHECK_OK(segfs_snapshot_delete(f->fs, "brief"));
+	make_variety(f->fs, "three");
+	prune_and_repack(f->fs);
+	catch_up(f->fs, slave->fs);
+	CHECK_EQ(segfs_check_tid(slave->fs, tid, NULL), -ERANGE);
+	CHECK_EQ(segfs_snapshot_find(slave->fs, "brief", &snapshot), -ENOENT);
+	slave_free(slave);
+}
