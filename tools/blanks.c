@@ -31,7 +31,7 @@ static int check_unused(const char *path)
 	return -EBUSY;
 }
 
-static int check_blank(const char *path, struct segfs_device *dev)
+static int check_blank(const struct blanks *blanks, const char *path, struct segfs_device *dev)
 {
 	struct signature found = {"a segfs volume"};
 	int rc;
@@ -43,8 +43,27 @@ static int check_blank(const char *path, struct segfs_device *dev)
 		rc = segfs_probe(dev);
 	if (rc <= 0)
 		return rc ? cli_fail(rc, path, NULL) : 0;
-	cli_error("%s: already holds %s; use --force to destroy it", path, found.what);
+	cli_error("%s: already holds %s%s", path, found.what,
+	          blanks->unasked ? ", and is left as it is" : "; use --force to destroy it");
 	return -EEXIST;
+}
+
+/* Most files have no signature that is known, but few start with a sector of zeros. */
+static int check_no_data(const char *path, struct segfs_device *dev)
+{
+	static const uint8_t zeros[512];
+	uint8_t start[sizeof(zeros)] = {0};
+	struct stat st;
+	int rc = stat(path, &st) ? last_error() : 0;
+
+	if (!rc && S_ISREG(st.st_mode) && dev->size)
+		rc = dev->read(dev, start, dev->size < sizeof(start) ? dev->size : sizeof(start),
+		               0);
+	if (rc)
+		return cli_fail(rc, path, NULL);
+	if (!memcmp(start, zeros, sizeof(zeros)))
+		return 0;
+	return cli_fail(-EEXIST, path, "holds data, and is no segfs volume; name a new image");
 }
 
 /* An image whose name is not durable can vanish with everything synced inside it. */
@@ -110,8 +129,10 @@ static int claim(struct blanks *blanks, size_t i)
 	rc = segfs_device_claim(dev, VOLUME_WAIT_MS, &err);
 	if (rc)
 		return cli_fail(rc, path, err.message);
-	rc = blanks->force ? 0 : check_blank(path, dev);
-	return rc || blanks->size ? rc : check_size(blanks, path, dev->size);
+	rc = blanks->force ? 0 : check_blank(blanks, path, dev);
+	if (!rc && !blanks->size)
+		rc = check_size(blanks, path, dev->size);
+	return rc || !blanks->unasked ? rc : check_no_data(path, dev);
 }
 
 static int empty(const struct blanks *blanks, size_t i)

@@ -9,6 +9,7 @@ struct blanks {
 	/* Set by the caller, with the rest zero. */
 	uint64_t size; /* of each image; 0 keeps the present one */
 	bool force;
+	bool unasked; /* the command is not one for formatting, so any file with data is spared */
 	const struct segfs_mkfs_options *options; /* that each must be large enough for */
 
 	struct paths paths;

@@ -95,7 +95,7 @@ static int create(const struct replica_volume *replica, const struct segfs_sourc
 {
 	uint64_t present = present_size(replica->path, NULL);
 	struct segfs_mkfs_options options = {.segment_size = source->segment_size};
-	struct blanks blanks = {.size = replica->size, .options = &options};
+	struct blanks blanks = {.size = replica->size, .unasked = true, .options = &options};
 	struct segfs_error err = {0};
 	int rc;
 

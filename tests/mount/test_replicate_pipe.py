@@ -110,6 +110,11 @@ class Streams(Piped):
         for volume, says in ((self.slave, "another filesystem"), (ext4, "holds ext4")):
             with self.unchanged(volume):
                 self.rejected(stream, says, volume)
+        notes = self.dir / "notes.txt"
+        notes.write_text("a file with no signature")
+        with self.unchanged(notes):
+            self.refused("receive", "--size", "16M", notes, stdin=self.as_input(stream),
+                         says="holds data")
         blank = self.blank("blank.img", 32 * MIB)
         self.receive(stream, volume=blank)
         self.assertEqual(blank.stat().st_size, 32 * MIB)
