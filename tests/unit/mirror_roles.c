@@ -275,3 +275,24 @@ FS_TEST(a_snapshot_of_an_unfinished_delta_may_be_pruned_on_the_source)
 	CHECK_EQ(segfs_snapshot_find(slave->fs, "brief", &snapshot), -ENOENT);
 	slave_free(slave);
 }
+
+FS_TEST(a_slave_that_a_delta_has_filled_can_be_promoted)
+{
+	for (uint64_t small = 0; small < 2; small++) {
+		struct fixture *slave =
+			slave_new(f->fs, (struct setup){.size = (16 + small * 10) * MIB});
+		uint64_t fork, dir = make_dir(f->fs, ROOT, numbered(small));
+		struct feed feed;
+
+		catch_up(f->fs, slave->fs);
+		for (uint64_t i = 0; i < (small ? 9000 : 1); i++)
+			write_pattern(f->fs, make_file(f->fs, dir, numbered(i)), i + 1, 0,
+			              small ? 1500 : 14 * MIB);
+		CHECK_OK(feed_open(&feed, f->fs, slave->fs, false));
+		CHECK_EQ(feed_drain(&feed), -ENOSPC);
+		feed_close(&feed);
+		CHECK_OK(segfs_promote(slave->fs, false, &fork, NULL));
+		CHECK_EQ(digest_of(slave->fs, NOW), digest_of(f->fs, fork));
+		slave_free(slave);
+	}
+}
