@@ -109,9 +109,9 @@ static int spare_senders(const struct engine *engine, gap_list *expired)
 {
 	const struct watch *watch;
 
-	LIST_FOREACH(watch, &engine->watches, link)
-	if (gaps_spare(expired, watch->since) || gaps_spare(expired, watch->to))
-		return -ENOMEM;
+	LIST_FOREACH (watch, &engine->watches, link)
+		if (gaps_spare(expired, watch->since) || gaps_spare(expired, watch->to))
+			return -ENOMEM;
 	return 0;
 }
 

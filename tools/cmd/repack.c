@@ -107,7 +107,7 @@ const struct command command_repack = {
 	.help = "Copies what is still needed out of segments that hold garbage or fragments, and\n"
 		"frees them. No file, inode number or kept state changes. A mount does this by\n"
 		"itself when space is short. If it is stopped, the same command goes on from "
-                "there.\n"
+		"there.\n"
 		"FS is a mount point or a volume. On a mount, only root and its owner may.\n\n"
 		"  --all           rewrite every segment\n"
 		"  --compress ALG  rewrite all data with none, lz4 or zstd; for new data, see\n"
