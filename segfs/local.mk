@@ -4,6 +4,7 @@ ENGINE_SOURCES = segfs/segfs.h segfs/heal.h segfs/mirror.h
 ENGINE_SOURCES += \
 	segfs/base/env.c segfs/base/env.h \
 	segfs/base/le.h \
+	segfs/base/counts.c segfs/base/counts.h \
 	segfs/base/map.c segfs/base/map.h \
 	segfs/base/util.c segfs/base/util.h
 

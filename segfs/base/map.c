@@ -2,6 +2,8 @@
 
 #include "segfs/base/util.h"
 
+#define CAPACITY_MIN 16
+
 static size_t home_of(const struct map *map, uint64_t key)
 {
 	key = (key ^ key >> 32) * UINT64_C(0x9e3779b97f4a7c15);
@@ -25,21 +27,32 @@ struct map_cell *map_find(const struct map *map, uint64_t key)
 	return cell && cell->key ? cell : NULL;
 }
 
-int map_reserve(struct map *map)
+static int resize(struct map *map, size_t capacity)
 {
-	struct map grown = {.count = map->count, .capacity = max64(16, map->capacity * 2)};
+	struct map resized = {calloc(capacity, sizeof(*map->cells)), map->count, capacity};
 
-	if ((map->count + 1) * 4 <= map->capacity * 3)
-		return 0;
-	grown.cells = calloc(grown.capacity, sizeof(*grown.cells));
-	if (!grown.cells)
+	if (!resized.cells)
 		return -ENOMEM;
 	for (size_t i = 0; i < map->capacity; i++)
 		if (map->cells[i].key)
-			*cell_for(&grown, map->cells[i].key) = map->cells[i];
+			*cell_for(&resized, map->cells[i].key) = map->cells[i];
 	free(map->cells);
-	*map = grown;
+	*map = resized;
 	return 0;
+}
+
+int map_reserve(struct map *map)
+{
+	if ((map->count + 1) * 4 <= map->capacity * 3)
+		return 0;
+	return resize(map, max64(CAPACITY_MIN, map->capacity * 2));
+}
+
+void map_shrink(struct map *map)
+{
+	/* Without memory, it stays as it is. */
+	if (map->capacity > CAPACITY_MIN && map->count < map->capacity / 4)
+		(void)resize(map, map->capacity / 2);
 }
 
 struct map_cell *map_add(struct map *map, uint64_t key)

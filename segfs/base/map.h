@@ -25,6 +25,8 @@ struct map_cell *map_add(struct map *map, uint64_t key);
 /* Makes sure that the next map_add() succeeds. */
 int map_reserve(struct map *map);
 void map_remove(struct map *map, uint64_t key);
+/* Gives memory back if most cells are unused, which moves the rest. It keeps a reservation. */
+void map_shrink(struct map *map);
 /* Visits every cell, starting from *position == 0; NULL at the end. */
 struct map_cell *map_next(const struct map *map, size_t *position);
 void map_free(struct map *map);

@@ -12,13 +12,9 @@ int call_leave(struct op *op, int rc)
 
 int call_give(struct op *op, const struct inode *inode, unsigned flags, struct segfs_stat *st)
 {
-	if ((flags & SEGFS_HOLD) && op->at == SEGFS_NOW) {
-		struct map_cell *held = map_add(&op->engine->holds, inode->st.ino);
-
-		if (!held)
-			return -ENOMEM;
-		held->number++;
-	}
+	if ((flags & SEGFS_HOLD) && op->at == SEGFS_NOW &&
+	    counts_add(&op->engine->holds, inode->st.ino, 1))
+		return -ENOMEM;
 	if (st)
 		*st = inode->st;
 	return 0;
@@ -40,7 +36,7 @@ int call_commit(struct op *op, const struct inode *inode, bool unsaved, enum pur
 	if (!rc && unsaved && inode->record.create)
 		rc = inode_unsave(op, inode->st.ino);
 	if (!rc)
-		rc = map_reserve(&op->engine->holds);
+		rc = counts_reserve(&op->engine->holds);
 	return rc ? rc : change_commit(op, purpose);
 }
 
@@ -59,14 +55,11 @@ int segfs_release(struct segfs *fs, uint64_t ino, uint64_t holds)
 	struct engine *engine = &fs->engine;
 	struct op op;
 	int rc = op_enter(&op, engine, SEGFS_NOW);
-	struct map_cell *held = map_find(&engine->holds, ino);
 
-	if (!held || held->number < holds)
-		return op_leave(&op, holds ? -EINVAL : 0);
-	held->number -= holds;
-	if (held->number)
+	if (counts_get(&engine->holds, ino) < holds)
+		return op_leave(&op, -EINVAL);
+	if (!holds || counts_take(&engine->holds, ino, holds))
 		return op_leave(&op, 0);
-	map_remove(&engine->holds, ino);
 	while (rc == RETRY)
 		rc = release(&op, ino);
 	return call_leave(&op, rc);

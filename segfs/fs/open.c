@@ -166,7 +166,7 @@ static int finish(struct segfs *fs)
 	int rc;
 
 	op_enter(&op, engine, SEGFS_NOW);
-	map_free(&engine->holds);
+	counts_free(&engine->holds);
 	sweep_orphans(&op);
 	space_finish(fs);
 	rc = log_confirm(&engine->log, false);

@@ -24,7 +24,7 @@ void engine_destroy(struct engine *engine)
 	log_destroy(&engine->log);
 	volume_destroy(&engine->vol);
 	txn_free(&engine->txn);
-	map_free(&engine->holds);
+	counts_free(&engine->holds);
 	map_free(&engine->claimed);
 	map_free(&engine->pinned);
 	pthread_cond_destroy(&engine->unclaimed);

@@ -5,6 +5,7 @@
 #ifndef SEGFS_OBJECT_ENGINE_H
 #define SEGFS_OBJECT_ENGINE_H
 
+#include "segfs/base/counts.h"
 #include "segfs/object/gaps.h"
 #include "segfs/object/keys.h"
 
@@ -65,9 +66,9 @@ struct engine {
 	uint64_t snapshot_tid;                          /* of the last change to snapshots */
 	uint64_t epoch_changes, purge_changes, rewinds; /* counts, for streams */
 
-	struct map holds;   /* inode to how many */
-	struct map claimed; /* the files whose contents one operation has to itself */
-	struct map pinned;  /* TID to how many views need it */
+	struct counts holds; /* by inode */
+	struct map claimed;  /* the files whose contents one operation has to itself */
+	struct map pinned;   /* TID to how many views need it */
 	pthread_cond_t unclaimed;
 
 	/*

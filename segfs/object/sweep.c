@@ -9,7 +9,7 @@ struct sweeping {
 
 static bool is_held(const struct op *op, uint64_t ino)
 {
-	return map_find(&op->engine->holds, ino) != NULL;
+	return counts_get(&op->engine->holds, ino) > 0;
 }
 
 /* All but the masters, which history needs, and the inode. */

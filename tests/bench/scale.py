@@ -9,7 +9,7 @@ from rig import GIB, MIB, Failure, Process, Rig, Volume, drop_caches, fill, requ
 
 DEFAULT_CACHE = 256 * MIB
 ALLOWANCE = 64 * MIB
-BYTES_PER_INODE = 200
+BYTES_PER_INODE = 16
 SPARSE_SIZE = 8 << 40
 # How many files are made before each kill, so that one of them comes late between checkpoints.
 BURSTS = (10000, 20000, 30000, 40000)
@@ -97,9 +97,9 @@ class Trial:
                   Figure(fsck.peak_bytes / MIB, "MiB", (DEFAULT_CACHE + ALLOWANCE) / MIB))
 
 
-def with_files(rig: Rig, files: int, sample: int, cache: int | None,
+def with_files(rig: Rig, size: int, files: int, sample: int, cache: int | None,
                bursts: list[int]) -> dict[str, Figure]:
-    with rig.volume("segfs", 2 * GIB + files * 3072) as volume:
+    with rig.volume("segfs", size) as volume:
         trial = Trial(volume, cache)
         trial.phase("create", "create", files, "creating")
         trial.phase(f"lookup, {sample:,} scattered names, cold", "lookup", sample)
@@ -138,7 +138,8 @@ def run(rig: Rig, files: int, cache: int | None) -> Section:
                inputs=rig.inputs))
     few = files // 10
     bursts = [burst * min(few, 500000) // 500000 for burst in BURSTS]
-    small, large = (with_files(rig, count, few // 50, cache, bursts) for count in (few, files))
+    small, large = (with_files(rig, 2 * GIB + files * 3072, count, few // 50, cache, bursts)
+                    for count in (few, files))
     sparse = on_sparse_image(rig, few // 5, cache, bursts)
     rows, data = [], {}
     for name in small:

@@ -39,7 +39,7 @@ int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
 	if (adapter->slave.following && !writes) {
 		file->direct_io = node->kind != NODE_PAST;
 		file->keep_cache = !file->direct_io;
-		slave_count_open(adapter, node->id, true);
+		return slave_count_open(adapter, node->id, true);
 	}
 	if (!writes)
 		return 0;
@@ -73,7 +73,7 @@ void adapter_close_handle(struct adapter *adapter, const struct node *node,
 {
 	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
 
-	slave_count_open(adapter, node->id, false);
+	(void)slave_count_open(adapter, node->id, false);
 	if (!file->fh)
 		return;
 	pthread_mutex_lock(saving);

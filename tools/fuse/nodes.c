@@ -18,7 +18,10 @@ struct view {
 	struct view *previous, *next;
 };
 
-/* In by_id; and in by_inode if its id is made up and it is neither retired nor displaced. */
+/*
+ * A node that is not plain. In by_id; and in by_inode if its id is made up and it is neither
+ * retired nor displaced.
+ */
 struct known {
 	struct node node;
 	uint64_t lookups;
@@ -114,6 +117,7 @@ void nodes_destroy(struct nodes *nodes)
 	/* The volume may stay open, for another mount. */
 	twalk_r(nodes->by_id, unpin_retired, nodes->fs);
 	tdestroy(nodes->by_id, free);
+	counts_free(&nodes->plain);
 	for (struct view *view = nodes->views, *next; view; view = next) {
 		next = view->next;
 		segfs_unpin(nodes->fs, view->at);
@@ -162,10 +166,28 @@ static struct known *add_known(struct nodes *nodes, struct view *view, uint64_t 
 	return known;
 }
 
-static int enter(struct nodes *nodes, struct view *view, uint64_t ino, struct node *node)
+/* Makes room to say more of a node, if it is plain. */
+static int expand(struct nodes *nodes, uint64_t id)
+{
+	uint64_t lookups = counts_get(&nodes->plain, id);
+	struct known *known = lookups ? add_known(nodes, NULL, id) : NULL;
+
+	if (!known)
+		return lookups ? -ENOMEM : 0;
+	known->lookups = lookups;
+	counts_take(&nodes->plain, id, lookups);
+	return 0;
+}
+
+static int enter(struct nodes *nodes, struct view *view, uint64_t ino, bool may_be_plain,
+                 struct node *node)
 {
 	struct known *known = find_inode(nodes, view, ino);
 
+	if (!known && may_be_plain && !find_id(nodes, ino)) {
+		*node = (struct node){NODE_LIVE, ino, ino, nodes->at, NULL};
+		return counts_add(&nodes->plain, ino, 1);
+	}
 	if (!known)
 		known = add_known(nodes, view, ino);
 	if (!known)
@@ -183,7 +205,7 @@ int nodes_enter(struct nodes *nodes, struct view *view, uint64_t ino, struct nod
 	if (!view && ino == SEGFS_ROOT)
 		return nodes_get(nodes, FUSE_ROOT_ID, node);
 	pthread_mutex_lock(&nodes->lock);
-	rc = enter(nodes, view, ino, node);
+	rc = enter(nodes, view, ino, !view, node);
 	pthread_mutex_unlock(&nodes->lock);
 	return rc;
 }
@@ -203,13 +225,15 @@ int nodes_enter_directory(struct nodes *nodes, uint64_t parent, uint64_t ino, st
 	int rc;
 
 	pthread_mutex_lock(&nodes->lock);
+	rc = expand(nodes, ino);
 	known = find_inode(nodes, NULL, ino);
 	if (known && known->parent != parent && is_beneath(nodes, parent, known)) {
 		if (known->node.id & NODE_MADE_UP)
 			tdelete(known, &nodes->by_inode, compare_inodes);
 		known->displaced = true;
 	}
-	rc = enter(nodes, NULL, ino, node);
+	if (!rc)
+		rc = enter(nodes, NULL, ino, false, node);
 	known = rc ? NULL : find_id(nodes, node->id);
 	if (known)
 		known->parent = parent;
@@ -264,7 +288,7 @@ int nodes_enter_view(struct nodes *nodes, const struct view_name *name, uint64_t
 	if (!view || view->at != at)
 		rc = add_view(nodes, name, at, &view);
 	if (!rc)
-		rc = enter(nodes, view, ino, node);
+		rc = enter(nodes, view, ino, false, node);
 	free_if_unused(nodes, view);
 	pthread_mutex_unlock(&nodes->lock);
 	return rc;
@@ -297,6 +321,9 @@ uint64_t nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups)
 		known->lookups -= lesser(lookups, known->lookups);
 		if (!known->lookups)
 			remove_known(nodes, known);
+	} else if (counts_get(&nodes->plain, id)) {
+		ino = id;
+		counts_take(&nodes->plain, id, lookups);
 	}
 	pthread_mutex_unlock(&nodes->lock);
 	return ino;
@@ -311,6 +338,8 @@ uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino)
 	known = find_inode(nodes, NULL, ino);
 	if (known)
 		id = known->node.id;
+	else if (counts_get(&nodes->plain, ino))
+		id = ino;
 	pthread_mutex_unlock(&nodes->lock);
 	return id;
 }
@@ -318,9 +347,10 @@ uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino)
 int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
 {
 	struct known *known;
-	int rc = 0;
+	int rc;
 
 	pthread_mutex_lock(&nodes->lock);
+	rc = expand(nodes, id);
 	known = find_id(nodes, id);
 	if (known && known->node.kind == NODE_LIVE && !(rc = at ? segfs_pin(nodes->fs, at) : 0)) {
 		if ((id & NODE_MADE_UP) && !known->displaced)
@@ -333,17 +363,28 @@ int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
 	return rc;
 }
 
-void nodes_count_open(struct nodes *nodes, uint64_t id, bool opened)
+static bool could_be_plain(const struct known *known)
+{
+	return known->node.kind == NODE_LIVE && known->node.id == known->node.ino &&
+	       !known->opens && !known->parent && !known->displaced;
+}
+
+int nodes_count_open(struct nodes *nodes, uint64_t id, bool opened)
 {
 	struct known *known;
+	int rc;
 
 	pthread_mutex_lock(&nodes->lock);
+	rc = opened ? expand(nodes, id) : 0;
 	known = find_id(nodes, id);
 	if (known && opened)
 		known->opens++;
 	else if (known && known->opens)
 		known->opens--;
+	if (known && could_be_plain(known) && !counts_add(&nodes->plain, id, known->lookups))
+		remove_known(nodes, known);
 	pthread_mutex_unlock(&nodes->lock);
+	return rc;
 }
 
 bool nodes_is_open(struct nodes *nodes, uint64_t id)
@@ -434,9 +475,13 @@ static void collect(const void *slot, VISIT visit, void *context)
 int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count)
 {
 	struct collection collection = {.all = all};
+	size_t position = 0;
+	uint64_t id;
 
 	pthread_mutex_lock(&nodes->lock);
 	twalk_r(nodes->by_id, collect, &collection);
+	while (all && !collection.rc && (id = counts_next(&nodes->plain, &position)))
+		collection.rc = list_add(&collection.ids, id);
 	pthread_mutex_unlock(&nodes->lock);
 	*ids = collection.ids.at;
 	*count = collection.ids.count;

@@ -13,6 +13,7 @@
 #ifndef TOOLS_FUSE_NODES_H
 #define TOOLS_FUSE_NODES_H
 
+#include "segfs/base/counts.h"
 #include "segfs/segfs.h"
 
 #include <pthread.h>
@@ -46,6 +47,7 @@ struct nodes {
 	struct segfs *fs;
 	uint64_t at; /* of live nodes */
 	pthread_mutex_t lock;
+	struct counts plain; /* the lookups of live nodes of which there is no more to know */
 	void *by_id, *by_inode, *views_by_name;
 	struct view *views;
 	uint64_t last_id, view_count;
@@ -81,7 +83,7 @@ uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino);
 int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at);
 
 /* These three are for a slave's mount. */
-void nodes_count_open(struct nodes *nodes, uint64_t id, bool opened);
+int nodes_count_open(struct nodes *nodes, uint64_t id, bool opened);
 bool nodes_is_open(struct nodes *nodes, uint64_t id);
 /* Unpins a retired node, which then shows nothing. False if it is open, and so stays. */
 bool nodes_let_go(struct nodes *nodes, uint64_t id);

@@ -205,10 +205,9 @@ bool slave_has_lost(const struct adapter *adapter, const struct node *node)
 	return adapter->slave.following && node->kind == NODE_RETIRED;
 }
 
-void slave_count_open(struct adapter *adapter, uint64_t id, bool opened)
+int slave_count_open(struct adapter *adapter, uint64_t id, bool opened)
 {
-	if (adapter->slave.following)
-		nodes_count_open(&adapter->nodes, id, opened);
+	return adapter->slave.following ? nodes_count_open(&adapter->nodes, id, opened) : 0;
 }
 
 void slave_let_go(struct adapter *adapter, bool all)

@@ -64,7 +64,7 @@ void slave_destroy(struct adapter *adapter);
 
 /* Whether the node has been deleted. */
 bool slave_has_lost(const struct adapter *adapter, const struct node *node);
-void slave_count_open(struct adapter *adapter, uint64_t id, bool opened);
+int slave_count_open(struct adapter *adapter, uint64_t id, bool opened);
 /* Unpins the deleted nodes that are not open: all, or those that the last call saw too. */
 void slave_let_go(struct adapter *adapter, bool all);
 
