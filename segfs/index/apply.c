@@ -1,5 +1,8 @@
 #include "segfs/index/index.h"
 
+/* Replay has to read each stored node that a change touched, which takes as long as this many. */
+#define CHANGES_PER_NODE 32
+
 void index_init(struct index *index, struct log *log, uint64_t cache_size)
 {
 	*index = (struct index){
@@ -33,6 +36,7 @@ void index_destroy(struct index *index)
 {
 	for (int t = 0; t < TREE_COUNT; t++)
 		tree_close(&index->trees[t]);
+	cache_destroy(&index->cache);
 	vec_free(&index->stamps);
 	vec_free(&index->outdated);
 	free(index->writer.buffer);
@@ -280,6 +284,7 @@ static int forgive(int rc)
 /* Additions come first: a removal may hand a range of keys to a leaf that is not in memory. */
 int index_apply(struct index *index, const struct txn *txn)
 {
+	uint64_t soiled = index->cache.soiled;
 	int rc = 0;
 
 	for (size_t i = 0; !rc && i < txn->puts.count; i++)
@@ -289,7 +294,7 @@ int index_apply(struct index *index, const struct txn *txn)
 		rc = forgive(apply_delete(index, &txn->deletes.at[i]));
 	for (size_t i = 0; !rc && i < index->outdated.count; i++)
 		rc = forgive(apply_move(index, &index->outdated.at[i]));
-	index->changes += txn_changes(txn);
+	index->changes += txn_changes(txn) + (index->cache.soiled - soiled) * CHANGES_PER_NODE;
 	if (!rc)
 		return 0;
 	index->broken = true;

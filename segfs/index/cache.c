@@ -4,20 +4,80 @@
 
 #include "segfs/base/env.h"
 
+#if __has_include(<sanitizer/asan_interface.h>)
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(address, size)
+#define ASAN_UNPOISON_MEMORY_REGION(address, size)
+#endif
+
+/* How far spare blocks may go beyond the limit. */
+#define SPARE_SLACK MIB
+
+union block {
+	union block *next; /* among the spares */
+	struct node node;
+	struct write_job job;
+};
+
 void cache_init(struct cache *cache, struct volume *vol, pthread_mutex_t *lock, uint64_t limit)
 {
 	*cache = (struct cache){.vol = vol, .lock = lock, .limit = limit};
 	TAILQ_INIT(&cache->lru);
 }
 
-static size_t memory_of(const struct node *node)
+static union block *take_block(struct cache *cache)
 {
-	return sizeof(*node) + (node->children ? CHILDREN_MAX * sizeof(struct node *) : 0);
+	union block *block = cache->spares;
+
+	if (!block)
+		return malloc(sizeof(*block));
+	ASAN_UNPOISON_MEMORY_REGION(block, sizeof(*block));
+	cache->spares = block->next;
+	cache->spare_bytes -= sizeof(*block);
+	return block;
 }
 
-static struct node *allocate(void)
+static void give_block(struct cache *cache, union block *block)
 {
-	struct node *node = malloc(sizeof(*node));
+	if (cache->bytes + cache->spare_bytes >= cache->limit + SPARE_SLACK) {
+		free(block);
+		return;
+	}
+	block->next = cache->spares;
+	cache->spares = block;
+	cache->spare_bytes += sizeof(*block);
+	ASAN_POISON_MEMORY_REGION(&block->next + 1, sizeof(*block) - sizeof(void *));
+}
+
+void cache_destroy(struct cache *cache)
+{
+	while (cache->spares)
+		free(take_block(cache));
+}
+
+struct write_job *job_new(struct cache *cache)
+{
+	union block *block = take_block(cache);
+
+	cache->bytes += block ? sizeof(*block) : 0;
+	return (struct write_job *)block;
+}
+
+void job_free(struct cache *cache, struct write_job *job)
+{
+	cache->bytes -= sizeof(union block);
+	give_block(cache, (union block *)job);
+}
+
+static size_t memory_of(const struct node *node)
+{
+	return sizeof(union block) + (node->children ? CHILDREN_MAX * sizeof(struct node *) : 0);
+}
+
+static struct node *allocate(struct cache *cache)
+{
+	struct node *node = (struct node *)take_block(cache);
 
 	if (node)
 		memset(node, 0, offsetof(struct node, page));
@@ -32,22 +92,23 @@ static int allocate_children(struct node *node)
 	return node->children ? 0 : -ENOMEM;
 }
 
-static void release(struct node *node)
+static void release(struct cache *cache, struct node *node)
 {
-	if (node)
-		free(node->children);
-	free(node);
+	if (!node)
+		return;
+	free(node->children);
+	give_block(cache, (union block *)node);
 }
 
 struct node *node_new(struct cache *cache, uint8_t level)
 {
-	struct node *node = allocate();
+	struct node *node = allocate(cache);
 
 	if (!node)
 		return NULL;
 	page_init(&node->page, level);
 	if (allocate_children(node)) {
-		release(node);
+		release(cache, node);
 		return NULL;
 	}
 	cache->bytes += memory_of(node);
@@ -77,7 +138,7 @@ void node_drop(struct cache *cache, struct node *node)
 	node->dead = true;
 	node_touch(cache, node);
 	if (!node->pins)
-		release(node);
+		release(cache, node);
 }
 
 void node_dirty(struct cache *cache, struct node *node)
@@ -86,6 +147,7 @@ void node_dirty(struct cache *cache, struct node *node)
 		node->dirty = true;
 		cache->dirty_bytes += NODE_SIZE;
 		cache->stored_bytes = excess(cache->stored_bytes, node->stored);
+		cache->soiled += node->stored != 0;
 		node->stored = 0;
 		node_touch(cache, node);
 	}
@@ -100,29 +162,26 @@ unsigned node_position(const struct node *node)
 	return i;
 }
 
-static int read_node(struct volume *vol, const struct pointer *where, struct node **read)
+static int read_node(struct volume *vol, const struct pointer *where, struct node *node)
 {
-	struct node *node = allocate();
-	int rc = node ? store_read_page(vol, where, &node->page) : -ENOMEM;
+	int rc = store_read_page(vol, where, &node->page);
 
-	if (!rc)
-		rc = allocate_children(node);
-	if (rc) {
-		release(node);
-		return rc;
-	}
 	node->stored = where->length;
-	*read = node;
-	return 0;
+	return rc ? rc : allocate_children(node);
 }
 
 int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root)
 {
-	int rc = read_node(cache->vol, where, root);
+	struct node *node = allocate(cache);
+	int rc = node ? read_node(cache->vol, where, node) : -ENOMEM;
 
-	if (!rc)
-		cache->bytes += memory_of(*root);
-	return rc;
+	if (rc) {
+		release(cache, node);
+		return rc;
+	}
+	cache->bytes += memory_of(node);
+	*root = node;
+	return 0;
 }
 
 static void pin(struct cache *cache, struct pins *pins, struct node *node)
@@ -179,23 +238,23 @@ static int load_child(struct cache *cache, struct pins *pins, struct node *paren
 {
 	struct disk_pointer wanted = page_child(&parent->page, i)->pointer;
 	struct pointer where = pointer_decode(&wanted);
-	struct node *node = NULL;
+	struct node *node = vec_reserve(&pins->nodes, 2) ? NULL : allocate(cache);
 	int rc;
 
-	if (vec_reserve(&pins->nodes, 2))
+	if (!node)
 		return -ENOMEM;
 	pin(cache, pins, parent);
 	pthread_mutex_unlock(cache->lock);
-	rc = read_node(cache->vol, &where, &node);
+	rc = read_node(cache->vol, &where, node);
 	pthread_mutex_lock(cache->lock);
 
 	i = parent->dead ? 0 : find_child(parent, &wanted);
 	if (parent->dead || i == page_count(&parent->page) || parent->children[i]) {
-		release(node);
+		release(cache, node);
 		return RETRY;
 	}
 	if (rc || !belongs(parent, i, &node->page)) {
-		release(node);
+		release(cache, node);
 		if (rc == -ENOMEM)
 			return rc;
 		env_report(&cache->vol->env,
@@ -227,19 +286,9 @@ int cache_load_or_write_off(struct cache *cache, struct pins *pins, struct node 
 	return load_child(cache, pins, parent, i, true);
 }
 
-void cache_trim(struct cache *cache, struct pins *pins)
+static void evict_to(struct cache *cache, uint64_t bytes)
 {
-	for (size_t i = 0; pins && i < pins->nodes.count; i++) {
-		struct node *node = pins->nodes.at[i];
-
-		if (--node->pins == 0 && node->dead)
-			release(node);
-		else
-			node_touch(cache, node);
-	}
-	if (pins)
-		vec_free(&pins->nodes);
-	while (cache->bytes > cache->limit && !TAILQ_EMPTY(&cache->lru)) {
+	while (cache->bytes > bytes && !TAILQ_EMPTY(&cache->lru)) {
 		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): node_drop() unlists what it frees */
 		struct node *node = TAILQ_FIRST(&cache->lru), *parent = node->parent;
 
@@ -248,4 +297,24 @@ void cache_trim(struct cache *cache, struct pins *pins)
 		node_drop(cache, node);
 		node_touch(cache, parent);
 	}
+}
+
+void cache_make_room(struct cache *cache, uint64_t jobs)
+{
+	evict_to(cache, excess(cache->limit, jobs * sizeof(union block)));
+}
+
+void cache_trim(struct cache *cache, struct pins *pins)
+{
+	for (size_t i = 0; pins && i < pins->nodes.count; i++) {
+		struct node *node = pins->nodes.at[i];
+
+		if (--node->pins == 0 && node->dead)
+			release(cache, node);
+		else
+			node_touch(cache, node);
+	}
+	if (pins)
+		vec_free(&pins->nodes);
+	evict_to(cache, cache->limit);
 }

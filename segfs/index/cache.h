@@ -3,9 +3,11 @@
  *
  * 1. A node is in memory only if its parent is, and dirty only if its parent is.
  * 2. A clean node's pointer in its parent is current, once no write is under way.
- * 3. Only cache_trim() evicts, so a node stays put while the engine lock is held.
+ * 3. Only cache_trim() and a write-out evict, so a node stays put while the engine lock is held.
  * 4. A caller that had to wait for a node keeps it pinned until it is done, so
  *    that it makes progress however small the cache.
+ * 5. Nodes and write jobs are blocks of one size, which the cache reuses itself. malloc() would
+ *    keep a freed one for the threads of its arena, and so come to hold several caches' worth.
  *
  * Guarded by the engine lock.
  */
@@ -26,6 +28,8 @@ struct node {
 	uint64_t latest;        /* no TID under it is later */
 	uint32_t stored;        /* its length on disk, while it is clean */
 	uint32_t pins, child_count;
+	uint16_t inserted,
+		streak; /* the last new item; how many in a row came near the one before */
 	bool dirty, listed;
 	bool dead; /* no longer in its tree; freed with its last pin */
 	struct page page;
@@ -38,6 +42,9 @@ struct cache {
 	uint64_t limit, bytes, dirty_bytes;
 	uint64_t leaving_bytes; /* of the nodes that are being written */
 	uint64_t stored_bytes;  /* on disk, of all nodes that have not changed since */
+	uint64_t soiled;        /* how often a stored node has become dirty */
+	union block *spares;
+	uint64_t spare_bytes;
 };
 
 /* The nodes that one caller has pinned. */
@@ -46,6 +53,8 @@ struct pins {
 };
 
 void cache_init(struct cache *cache, struct volume *vol, pthread_mutex_t *lock, uint64_t limit);
+/* After its trees have been closed. */
+void cache_destroy(struct cache *cache);
 
 /* A new, empty, dirty node with no parent; or NULL. */
 struct node *node_new(struct cache *cache, uint8_t level);
@@ -57,7 +66,7 @@ void node_dirty(struct cache *cache, struct node *node);
 void node_touch(struct cache *cache, struct node *node);
 unsigned node_position(const struct node *node);
 
-/* Reads a tree's root, holding no lock. */
+/* Reads a tree's root, while nothing else uses the cache. */
 int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root);
 /* Reads and pins the i-th child. Drops the lock, and so gives RETRY or an error. */
 int cache_load_child(struct cache *cache, struct pins *pins, struct node *parent, unsigned i);
@@ -77,5 +86,11 @@ struct write_job {
 	struct disk_child result;
 	struct page page;
 };
+
+/* Evicts until this many jobs would be within the limit. */
+void cache_make_room(struct cache *cache, uint64_t jobs);
+/* Uninitialized; or NULL. */
+struct write_job *job_new(struct cache *cache);
+void job_free(struct cache *cache, struct write_job *job);
 
 #endif

@@ -65,9 +65,9 @@ struct index {
 	uint64_t owed;          /* free segments that are kept for that round's checkpoint */
 	uint64_t spilled_from;  /* no checkpoint needs an index segment from this serial on; or 0 */
 	uint64_t dirty_limit;
-	uint64_t sequence;      /* the highest that any checkpoint has had */
-	uint64_t covered;       /* the last commit that is in a checkpoint */
-	uint64_t changes;       /* applied since then */
+	uint64_t sequence; /* the highest that any checkpoint has had */
+	uint64_t covered;  /* the last commit that is in a checkpoint */
+	uint64_t changes;  /* applied since then, and more for each node that replay would read */
 	uint64_t covered_bytes; /* the log's total_bytes then */
 };
 

@@ -41,6 +41,11 @@ static int catch_up(struct index *index, struct record *master)
 	                                                .forward = 1}));
 }
 
+static bool has_inline_data(const struct record *record)
+{
+	return record->data_length && record->type != RECORD_EXTENT;
+}
+
 int replay_record(struct replay *replay, const struct record *record)
 {
 	struct put put = {.record = *record, .small_offset = NO_DATA};
@@ -59,12 +64,12 @@ int replay_record(struct replay *replay, const struct record *record)
 		replay->index->totals.changed = max64(replay->index->totals.changed,
 		                                      min64(record->span + 1, record->create));
 	txn_reset(txn, record->create);
-	if (record->data_length && record->type != RECORD_EXTENT) {
+	if (has_inline_data(record)) {
 		if (vec_reserve(&txn->small, INLINE_MAX))
 			return -ENOMEM;
 		pthread_mutex_unlock(replay->index->lock);
-		rc = payload_read(replay->index->vol, record, txn->small.at,
-		                  min64(record->data_length, INLINE_MAX), 0);
+		rc = fetch_payload(&replay->fetch, replay->index->vol, record, txn->small.at,
+		                   min64(record->data_length, INLINE_MAX), 0);
 		pthread_mutex_lock(replay->index->lock);
 		if (rc == -ENOMEM)
 			return rc;
@@ -92,6 +97,12 @@ static int replay_commit(struct replay *replay, const struct tail_commit *found)
 
 	pthread_mutex_unlock(replay->index->lock);
 	rc = commit_read(replay->index->vol, found->before.serial, found->offset, &commit);
+	for (uint32_t i = 0; !rc && i < commit.record_count; i++) {
+		commit_record(&commit, i, &record);
+		if (has_inline_data(&record))
+			fetch_want(&replay->fetch, &record);
+	}
+	fetch_read(&replay->fetch, replay->index->vol);
 	pthread_mutex_lock(replay->index->lock);
 	for (uint32_t i = 0; !rc && i < commit.record_count; i++) {
 		commit_record(&commit, i, &record);
@@ -102,6 +113,7 @@ static int replay_commit(struct replay *replay, const struct tail_commit *found)
 
 		rc = replay_deletion(replay, &deletion);
 	}
+	fetch_free(&replay->fetch);
 	commit_free(&commit);
 	return rc;
 }

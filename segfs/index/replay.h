@@ -7,12 +7,14 @@
 
 #include "segfs/index/index.h"
 #include "segfs/log/recover.h"
+#include "segfs/segment/fetch.h"
 
 struct replay {
 	struct index *index;
 	bool writable;     /* nodes may be spilled */
 	bool from_scratch; /* no checkpoint depends on the index segments */
 	struct txn txn;
+	struct fetch fetch; /* the small data of the commit that is being replayed */
 };
 
 /* A record whose data is damaged is indexed all the same, so that reading it fails. */

@@ -1,5 +1,9 @@
 #include "segfs/index/tree.h"
 
+/* The records of one new file arrive in no order, but within this many items of each other. */
+#define NEAR 4
+#define STREAK 3
+
 int tree_open(struct tree *tree, struct cache *cache, const struct disk_child *stored)
 {
 	struct pointer where;
@@ -105,6 +109,11 @@ int tree_next(struct tree *tree, struct pins *pins, const struct key *to, struct
 	return settle(tree, pins, to, cursor);
 }
 
+static bool is_near_last(const struct node *node, unsigned i)
+{
+	return i + NEAR >= node->inserted && i <= node->inserted + (unsigned)NEAR;
+}
+
 /* Puts an item, and with it a child if this is no leaf, into a node that has room. */
 static void place(struct node *node, unsigned i, const struct key *key, const void *value,
                   size_t length, struct node *child)
@@ -117,6 +126,8 @@ static void place(struct node *node, unsigned i, const struct key *key, const vo
 		child->parent = node;
 	}
 	page_insert(&node->page, i, key, value, length);
+	node->streak = is_near_last(node, i) ? (uint16_t)min64(node->streak + 1U, STREAK) : 0;
+	node->inserted = (uint16_t)i;
 }
 
 static int grow(struct tree *tree)
@@ -151,6 +162,22 @@ static void split(struct node *node, unsigned at, struct node *upper)
 	page_split(&node->page, at, &upper->page);
 }
 
+/*
+ * Keys that arrive in order, rising or falling, leave full nodes behind them. The new item goes to
+ * the smaller part, and so fits. It takes a few neighbours along: if it went alone, each key that
+ * fell just below it would split the same full node again.
+ */
+static unsigned split_point(const struct node *node, unsigned i)
+{
+	unsigned middle = page_middle(&node->page);
+
+	if (i < page_count(&node->page) && (node->streak < STREAK || !is_near_last(node, i)))
+		return middle;
+	if (i + NEAR < middle)
+		return i + NEAR;
+	return (unsigned)max64(middle, excess(i, NEAR));
+}
+
 /* The node is dirty already. */
 static int insert_at(struct tree *tree, struct node *node, unsigned i, const struct key *key,
                      const void *value, size_t length, struct node *child)
@@ -169,8 +196,7 @@ static int insert_at(struct tree *tree, struct node *node, unsigned i, const str
 	upper = node_new(tree->cache, node->page.level);
 	if (!upper)
 		return -ENOMEM;
-	/* Keys that arrive in order leave full nodes behind them. */
-	at = i == page_count(&node->page) ? i : page_middle(&node->page);
+	at = split_point(node, i);
 	split(node, at, upper);
 	if (i < at)
 		place(node, i, key, value, length, child);

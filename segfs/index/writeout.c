@@ -4,7 +4,7 @@
 static int copy(struct writeout *out, struct cache *cache, struct node *node,
                 struct write_job *parent, unsigned item, bool of_records)
 {
-	struct write_job *job = malloc(sizeof(*job));
+	struct write_job *job = job_new(cache);
 	int rc = 0;
 
 	if (!job)
@@ -18,7 +18,6 @@ static int copy(struct writeout *out, struct cache *cache, struct node *node,
 	node->dirty = false;
 	cache->dirty_bytes -= NODE_SIZE;
 	cache->leaving_bytes += NODE_SIZE;
-	cache->bytes += sizeof(*job);
 	for (unsigned i = 0; !rc && node->page.level && i < page_count(&node->page); i++)
 		if (node->children[i] && node->children[i]->dirty)
 			rc = copy(out, cache, node->children[i], job, i, of_records);
@@ -32,6 +31,7 @@ int writeout_begin(struct writeout *out, struct tree trees[TREE_COUNT])
 	int rc;
 
 	*out = (struct writeout){.stored_bytes = cache->stored_bytes};
+	cache_make_room(cache, cache->dirty_bytes / NODE_SIZE);
 	rc = vec_reserve(&out->jobs, cache->dirty_bytes / NODE_SIZE);
 	for (int t = 0; !rc && t < TREE_COUNT; t++) {
 		out->roots[t] = trees[t].stored;
@@ -112,8 +112,7 @@ void writeout_end(struct writeout *out, struct tree trees[TREE_COUNT], bool writ
 	for (size_t j = 0; j < out->jobs.count; j++) {
 		if (out->jobs.at[j]->node)
 			finish(cache, out->jobs.at[j], written);
-		cache->bytes -= sizeof(struct write_job);
-		free(out->jobs.at[j]);
+		job_free(cache, out->jobs.at[j]);
 	}
 	for (int t = 0; written && t < TREE_COUNT; t++)
 		trees[t].stored = out->roots[t];

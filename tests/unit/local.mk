@@ -3,6 +3,7 @@ tests_segfs_unit_SOURCES += tests/unit/acl.c
 tests_segfs_unit_SOURCES += tests/unit/concurrent.c
 tests_segfs_unit_SOURCES += tests/unit/cost.c
 tests_segfs_unit_SOURCES += tests/unit/data.c
+tests_segfs_unit_SOURCES += tests/unit/scale.c
 tests_segfs_unit_SOURCES += tests/unit/device.c
 tests_segfs_unit_SOURCES += tests/unit/failure.c
 tests_segfs_unit_SOURCES += tests/unit/full.c
