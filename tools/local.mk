@@ -69,17 +69,19 @@ tools_segfs_SOURCES = \
 	tools/fuse/adapter.c tools/fuse/adapter.h \
 	tools/fuse/caller.c \
 	tools/fuse/daemon.c tools/fuse/daemon.h \
-	tools/fuse/direct.c tools/fuse/direct.h \
 	tools/fuse/dispatch.c \
 	tools/fuse/files.c \
 	tools/fuse/flusher.c tools/fuse/flusher.h \
 	tools/fuse/follow.c tools/fuse/follow.h \
+	tools/fuse/handshake.c tools/fuse/handshake.h \
 	tools/fuse/inodes.c \
 	tools/fuse/ioctl.c \
 	tools/fuse/libfuse.h \
+	tools/fuse/loop.c tools/fuse/loop.h \
 	tools/fuse/names.c \
 	tools/fuse/nodes.c tools/fuse/nodes.h \
 	tools/fuse/present.c \
+	tools/fuse/privileges.c \
 	tools/fuse/readdir.c \
 	tools/fuse/reader.c tools/fuse/reader.h \
 	tools/fuse/rollback.c \

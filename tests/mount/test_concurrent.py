@@ -4,7 +4,7 @@ import errno
 import os
 import random
 
-from harness import KEEP_SIZE, PUNCH_HOLE, Mounted, describe, fallocate
+from harness import KEEP_SIZE, PUNCH_HOLE, Mounted, describe, fallocate, noise
 
 # What a thread may get because another was first. Anything else, above all EIO, is a fault.
 LOST_A_RACE = {errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR, errno.ENOTDIR,
@@ -61,3 +61,38 @@ class Races(Mounted):
         self.assert_clean()
         self.mount()
         self.assertEqual(without_times(self.mnt), cached)
+
+
+class FirstOpening(Mounted):
+    """The daemon sends a small file's pages unasked, when it is first opened."""
+
+    def test_undoes_no_write_or_truncation_that_races_with_it(self):
+        def overwrite(path):
+            with self.opened(path, os.O_WRONLY) as fd:
+                os.write(fd, b"new")
+
+        old = noise(70000)
+        changes = [(overwrite, b"new" + old[3:]), (lambda path: os.truncate(path, 9), old[:9]),
+                   (lambda path: os.truncate(path, 80000), old + bytes(10000))] * 60
+        paths = [self.mnt / str(i) for i in range(len(changes))]
+        for path in paths:
+            path.write_bytes(old)
+        self.remount()
+        with concurrent.futures.ThreadPoolExecutor(3) as pool:
+            for path, (change, _) in zip(paths, changes):
+                path.stat()
+                for job in [pool.submit(each, path) for each in (type(path).read_bytes, change,
+                                                                 type(path).read_bytes)]:
+                    job.result()
+        for _ in self.now_and_after_remount():
+            for path, (_, expected) in zip(paths, changes):
+                self.assert_bytes(path.read_bytes(), expected)
+
+    def test_leaves_zeros_after_the_end(self):
+        self.file.write_bytes(b"short")
+        self.remount()
+        self.assertEqual(self.file.read_bytes(), b"short")
+        with self.opened(self.file, os.O_WRONLY) as fd:
+            os.pwrite(fd, b"end", 4000)
+        for _ in self.now_and_after_remount():
+            self.assert_bytes(self.file.read_bytes(), b"short".ljust(4000, b"\0") + b"end")

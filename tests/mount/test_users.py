@@ -89,6 +89,30 @@ class Permissions(Mounted):
             self.assertEqual(mode(self.mnt / "untouched"), 0o6777)
             self.assertIn("cap_net_raw=ep", self.command("getcap", self.mnt / "untouched").stdout)
 
+    def test_so_does_a_write_through_a_descriptor_from_before_they_were_set(self):
+        with self.opened(self.file, os.O_WRONLY | os.O_CREAT, 0o777) as fd:
+            as_user(ALICE, os.write, fd, b"first")
+            self.file.chmod(0o6777)
+            as_user(ALICE, os.write, fd, b"second")
+            self.assertEqual(mode(self.file), 0o777)
+            self.command("setcap", "cap_net_raw+ep", self.file)
+            as_user(ALICE, os.write, fd, b"third")
+        for _ in self.now_and_after_remount():
+            self.assertEqual((mode(self.file), os.listxattr(self.file)), (0o777, []))
+
+    def test_root_clears_setuid_only_by_chown(self):
+        changes = {append: 0o6777, write_directly: 0o6777, allocate: 0o6777,
+                   lambda path: os.truncate(path, 1): 0o6777,
+                   lambda path: os.chown(path, -1, -1): 0o777,
+                   lambda path: os.chown(path, 0, 0): 0o777}
+        for i, change in enumerate(changes):
+            (self.mnt / str(i)).write_text("program")
+            (self.mnt / str(i)).chmod(0o6777)
+            as_user(0, change, self.mnt / str(i))
+        for _ in self.now_and_after_remount():
+            self.assertEqual([mode(self.mnt / str(i)) for i in range(len(changes))],
+                             list(changes.values()))
+
     def test_outsider_clears_setgid_that_the_group_cannot_execute(self):
         changes = (append, write_directly, allocate, lambda path: os.truncate(path, 1),
                    lambda path: os.chown(path, -1, ALICE))

@@ -9,6 +9,9 @@
 /* Inodes come out of free space. This is about what an empty file takes, with its index. */
 #define BYTES_PER_INODE 512
 #define BACKGROUND_REQUESTS 32
+/* Linux 6.12. Older kernels may leave junk after the end of a file that is stored in their cache.
+ */
+#define SAFE_STORE_MINOR 41
 
 static int fetch(void *adapter, bool strict)
 {
@@ -129,6 +132,7 @@ void op_init(void *context, struct fuse_conn_info *conn)
 	if (adapter->writable)
 		conn->want &= ~(unsigned)FUSE_CAP_ASYNC_DIO;
 	adapter->writeback = conn->want & FUSE_CAP_WRITEBACK_CACHE;
+	adapter->may_preload = adapter->writable && conn->proto_minor >= SAFE_STORE_MINOR;
 
 	if (adapter->slave.following) {
 		conn->want &= ~(unsigned)(FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_ASYNC_DIO);

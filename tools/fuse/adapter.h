@@ -5,8 +5,8 @@
  * 2. On a writable mount each lookup that the kernel counts in the present is one engine hold.
  * 3. Every change comes through this mount, so the kernel may cache without limit. A rollback
  *    tells it what to drop. A slave's mount is otherwise: see slave.h.
- * 4. The kernel checks permissions, keeps file locks, and clears setuid bits and capabilities.
- *    It leaves us some cases of setgid.
+ * 4. The kernel checks permissions, keeps file locks, and clears capabilities. For setuid and
+ *    setgid bits, see privileges.c.
  * 5. With the writeback cache the kernel owns a regular file's size and times, but not its blocks.
  *
  * Nothing in struct adapter changes once requests flow, but for the parts with their own lock,
@@ -36,8 +36,10 @@ struct adapter {
 	struct segfs *fs;
 	uint64_t at;
 	bool writable;
-	bool writeback;  /* the kernel agreed to cache writes */
-	bool sync_names; /* changes to directories are durable when they return */
+	bool writeback;         /* the kernel agreed to cache writes */
+	bool sync_names;        /* changes to directories are durable when they return */
+	bool clears_privileges; /* the kernel leaves that to us */
+	bool may_preload;       /* the kernel takes pages that it has not asked for */
 	bool past_hidden;
 	unsigned hold; /* SEGFS_HOLD if writable */
 	uint32_t generation;
@@ -53,7 +55,10 @@ struct adapter {
 	struct slave slave;
 	pthread_rwlock_t
 		gate; /* shared by requests; a rollback or a slave's next TID holds it alone */
-	/* By node id. Inside the gate, keeps a file from being opened while a release saves it. */
+	/*
+	 * By node id. Inside the gate, keeps a file from being opened while a release saves it, and
+	 * from being opened or truncated while it is preloaded.
+	 */
 	pthread_mutex_t saving[ADAPTER_SAVE_LOCKS];
 	pthread_mutex_t handles_lock;
 	LIST_HEAD(, handle) handles;  /* that may change a file */
@@ -95,6 +100,12 @@ void caller_describe(fuse_req_t req, struct viewer *viewer);
 bool caller_is_other_process(fuse_req_t req, pid_t other);
 /* Whether the inode is setgid, and the caller neither root nor in its group. */
 bool caller_loses_setgid(fuse_req_t req, const struct segfs_stat *st);
+
+/* privileges.c. Each is for the request of its kind that this thread is serving. */
+/* Adds to a setattr the clearing of the setuid and setgid bits that it implies. */
+int privileges_for_setattr(fuse_req_t req, uint64_t ino, unsigned *mask, struct segfs_stat *values);
+/* Clears those bits, if need be, before a write or fallocate. 1 if it has. */
+int privileges_for_write(fuse_req_t req, uint64_t ino);
 
 /* views.c */
 /* Whether the name leads into the past, unless a file already has it. */

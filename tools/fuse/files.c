@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#define PRELOAD_MAX 131072
+
 /* What fh points to. */
 struct handle {
 	LIST_ENTRY(handle) link;
@@ -25,13 +27,42 @@ static bool may_change_unseen(struct adapter *adapter, const struct node *node)
 	return adapter->reader.of_present && (adapter_stat(adapter, node, &st) || st.no_history);
 }
 
+/*
+ * A small file is mostly opened to be read, and sending it now saves two round trips: the read, and
+ * the getattr that follows one. Only at its first opening can the kernel have no page of it that is
+ * dirty, or locked for a request that has yet to be served.
+ */
+static int preload(struct adapter *adapter, const struct node *node, bool wanted)
+{
+	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
+	struct fuse_bufvec contents = FUSE_BUFVEC_INIT(0);
+	struct segfs_stat st;
+	int first;
+
+	pthread_mutex_lock(saving);
+	first = nodes_note_open(&adapter->nodes, node->id);
+	if (first > 0 && wanted &&
+	    !adapter_stat(adapter, node, &st) && st.size && st.size <= PRELOAD_MAX &&
+	    (contents.buf[0].mem = malloc(st.size))) {
+		contents.buf[0].size = st.size;
+		/* If either fails, the kernel asks as usual. */
+		if (segfs_read(adapter->fs, node->at, node->ino, contents.buf[0].mem, st.size, 0) ==
+		    (ssize_t)st.size)
+			(void)fuse_lowlevel_notify_store(adapter->session, node->id, 0, &contents,
+			                                 0);
+		free(contents.buf[0].mem);
+	}
+	pthread_mutex_unlock(saving);
+	return first < 0 ? first : 0;
+}
+
 int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
                         struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
 	struct handle *handle;
-	int rc, last;
+	int rc = 0, last;
 
 	file->fh = 0;
 	file->keep_cache = !may_change_unseen(adapter, node);
@@ -41,8 +72,10 @@ int adapter_open_handle(fuse_req_t req, const struct node *node, bool writes,
 		file->keep_cache = !file->direct_io;
 		return slave_count_open(adapter, node->id, true);
 	}
-	if (!writes)
-		return 0;
+	if (adapter->may_preload && node->kind == NODE_LIVE)
+		rc = preload(adapter, node, !writes && !(file->flags & (O_DIRECT | O_TRUNC)));
+	if (rc || !writes)
+		return rc;
 	if (!adapter->writable || node->kind != NODE_LIVE)
 		return -EROFS;
 	handle = malloc(sizeof(*handle));
@@ -179,14 +212,25 @@ static void refuse_write(struct adapter *adapter, uint64_t id, int rc)
 	expire_attributes(adapter, id);
 }
 
+static int disarm(fuse_req_t req, const struct node *node)
+{
+	int rc = privileges_for_write(req, node->ino);
+
+	if (rc > 0)
+		expire_attributes(adapter_of(req), node->id);
+	return rc < 0 ? rc : 0;
+}
+
 void op_write(fuse_req_t req, const struct node *node, const char *buf, size_t size, off_t offset,
               struct fuse_file_info *file)
 {
 	struct adapter *adapter = adapter_of(req);
 	unsigned flags = adapter->writeback ? SEGFS_WRITE_KEEP_TIMES : 0;
-	/* Never short, which writeback would not notice: max_write is the engine's write_max. */
-	ssize_t len = segfs_write(adapter->fs, node->ino, buf, size, (uint64_t)offset, flags);
+	ssize_t len = disarm(req, node);
 
+	/* Never short, which writeback would not notice: max_write is the engine's write_max. */
+	if (!len)
+		len = segfs_write(adapter->fs, node->ino, buf, size, (uint64_t)offset, flags);
 	if (len >= 0) {
 		fuse_reply_write(req, (size_t)len);
 		return;
@@ -287,6 +331,8 @@ void op_fallocate(fuse_req_t req, const struct node *node, int mode, off_t offse
 	flags |= mode & zeroing ? SEGFS_ALLOCATE_PUNCH : 0;
 	flags |= adapter_of(req)->writeback ? SEGFS_ALLOCATE_KEEP_TIMES : 0;
 	if (!(mode & ~(zeroing | FALLOC_FL_KEEP_SIZE)))
+		rc = disarm(req, node);
+	if (!rc)
 		rc = segfs_allocate(adapter_of(req)->fs, node->ino, (uint64_t)offset, (uint64_t)len,
 		                    flags);
 	reply_status(req, rc);

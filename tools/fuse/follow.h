@@ -5,7 +5,7 @@
  *   perhaps segfs_promote() and follow_mount_promote(),
  *   follow_mount_stop(), host_stop(), volume_close()
  *
- * It has threads of its own, which take no signal but SIGUSR1; leave that one to it.
+ * It has threads of its own, which take no signal.
  */
 #ifndef TOOLS_FUSE_FOLLOW_H
 #define TOOLS_FUSE_FOLLOW_H

@@ -142,29 +142,31 @@ void op_getattr(fuse_req_t req, const struct node *node, struct fuse_file_info *
 	reply_attr(req, rc, node, &st);
 }
 
-/*
- * An outsider to a file's group who writes, truncates or chowns it clears setgid. FUSE sees to that
- * only if the group may execute. Before a write it sends a request that sets nothing, or that only
- * clears setuid.
- */
-static int add_setgid_clearing(fuse_req_t req, uint64_t ino, unsigned *mask,
-                               struct segfs_stat *values)
+/* After each unlink the kernel sends the file's times, which only it will ever look at. */
+static bool is_moot(struct adapter *adapter, uint64_t ino, unsigned mask, struct segfs_stat *st)
 {
-	const unsigned clearing = SEGFS_SET_SIZE | SEGFS_SET_UID | SEGFS_SET_GID;
-	struct segfs_stat st;
-	uint32_t mode;
+	return adapter->writeback && mask == (SEGFS_SET_MTIME | SEGFS_SET_CTIME) &&
+	       !segfs_getattr(adapter->fs, SEGFS_NOW, ino, 0, st) && S_ISREG(st->mode) &&
+	       !st->nlink;
+}
+
+static int set_attributes(struct adapter *adapter, const struct node *node, unsigned mask,
+                          const struct segfs_stat *values, struct segfs_stat *st)
+{
+	pthread_mutex_t *saving = &adapter->saving[node->id % ADAPTER_SAVE_LOCKS];
 	int rc;
 
-	if (!(*mask & clearing) && (*mask & (SEGFS_SET_ATIME | SEGFS_SET_MTIME)))
+	if (is_moot(adapter, node->ino, mask, st))
 		return 0;
-	rc = segfs_getattr(adapter_of(req)->fs, SEGFS_NOW, ino, 0, &st);
-	if (rc || S_ISDIR(st.mode) || !caller_loses_setgid(req, &st))
+	/* Any preload that read the old size ends before the kernel hears of the new one. */
+	rc = segfs_setattr(adapter->fs, node->ino, mask, values, st);
+	if (rc || !(mask & SEGFS_SET_SIZE))
 		return rc;
-	mode = st.mode & ALLPERMS & ~(uint32_t)S_ISUID;
-	if (!(*mask & SEGFS_SET_MODE) || values->mode == mode) {
-		values->mode = mode & ~(uint32_t)S_ISGID;
-		*mask |= SEGFS_SET_MODE;
-	}
+	pthread_mutex_lock(saving);
+	/* No close follows truncate(2). */
+	if (!writers_has(&adapter->writers, node->id))
+		(void)segfs_save(adapter->fs, node->ino);
+	pthread_mutex_unlock(saving);
 	return 0;
 }
 
@@ -183,7 +185,7 @@ void op_setattr(fuse_req_t req, const struct node *node, struct stat *attr, int 
 	};
 	struct segfs_stat st;
 	unsigned mask = 0;
-	int rc = 0;
+	int rc;
 
 	(void)file;
 	mask |= to_set & FUSE_SET_ATTR_MODE ? SEGFS_SET_MODE : 0;
@@ -196,13 +198,9 @@ void op_setattr(fuse_req_t req, const struct node *node, struct stat *attr, int 
 	/* The kernel has given the times if truncating changes them. */
 	if (adapter_of(req)->writeback && (mask & SEGFS_SET_SIZE))
 		mask |= SEGFS_SET_KEEP_TIMES;
-	if (fuse_req_ctx(req)->uid != 0)
-		rc = add_setgid_clearing(req, node->ino, &mask, &values);
+	rc = privileges_for_setattr(req, node->ino, &mask, &values);
 	if (!rc)
-		rc = segfs_setattr(adapter_of(req)->fs, node->ino, mask, &values, &st);
-	/* No close follows truncate(2). */
-	if (!rc && (mask & SEGFS_SET_SIZE) && !writers_has(&adapter_of(req)->writers, node->id))
-		(void)segfs_save(adapter_of(req)->fs, node->ino);
+		rc = set_attributes(adapter_of(req), node, mask, &values, &st);
 	reply_attr(req, rc, node, &st);
 }
 

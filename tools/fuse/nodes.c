@@ -118,6 +118,7 @@ void nodes_destroy(struct nodes *nodes)
 	twalk_r(nodes->by_id, unpin_retired, nodes->fs);
 	tdestroy(nodes->by_id, free);
 	counts_free(&nodes->plain);
+	counts_free(&nodes->opened);
 	for (struct view *view = nodes->views, *next; view; view = next) {
 		next = view->next;
 		segfs_unpin(nodes->fs, view->at);
@@ -325,6 +326,8 @@ uint64_t nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups)
 		ino = id;
 		counts_take(&nodes->plain, id, lookups);
 	}
+	if (!find_id(nodes, id) && !counts_get(&nodes->plain, id))
+		counts_take(&nodes->opened, id, 1);
 	pthread_mutex_unlock(&nodes->lock);
 	return ino;
 }
@@ -359,6 +362,17 @@ int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at)
 		known->node.at = at;
 		nodes->retired++;
 	}
+	pthread_mutex_unlock(&nodes->lock);
+	return rc;
+}
+
+int nodes_note_open(struct nodes *nodes, uint64_t id)
+{
+	int rc = 0;
+
+	pthread_mutex_lock(&nodes->lock);
+	if (!counts_get(&nodes->opened, id))
+		rc = counts_add(&nodes->opened, id, 1) ? -ENOMEM : 1;
 	pthread_mutex_unlock(&nodes->lock);
 	return rc;
 }

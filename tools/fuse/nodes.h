@@ -48,6 +48,7 @@ struct nodes {
 	uint64_t at; /* of live nodes */
 	pthread_mutex_t lock;
 	struct counts plain; /* the lookups of live nodes of which there is no more to know */
+	struct counts opened; /* a set of ids */
 	void *by_id, *by_inode, *views_by_name;
 	struct view *views;
 	uint64_t last_id, view_count;
@@ -81,6 +82,9 @@ uint64_t nodes_find_live(struct nodes *nodes, uint64_t ino);
 
 /* From now on the inode gets a new node. With an `at` of 0, the old one shows nothing. */
 int nodes_retire(struct nodes *nodes, uint64_t id, uint64_t at);
+
+/* 1 if the node has not been opened since the kernel came to know it. */
+int nodes_note_open(struct nodes *nodes, uint64_t id);
 
 /* These three are for a slave's mount. */
 int nodes_count_open(struct nodes *nodes, uint64_t id, bool opened);

@@ -1,18 +1,15 @@
 #include "tools/fuse/session.h"
 
-#include "tools/fuse/direct.h"
+#include "tools/fuse/handshake.h"
 #include "tools/mounts.h"
 #include "tools/threads.h"
 
 #include <fcntl.h>
-#include <signal.h>
 #include <sys/mman.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
 #define READ_AHEAD_KB 4096
-#define WORKERS_MAX 16
-#define WAKE_SIGNAL SIGUSR1
 #define TIDY_SECONDS 2
 
 static struct fuse_session *new_session(const struct daemon_config *config, struct adapter *adapter)
@@ -81,20 +78,6 @@ static int mount_session(struct fuse_session *session, const char *dir)
 	return -EIO;
 }
 
-/* Answers the kernel's first request here, so that a failure still reaches the caller. */
-static int shake_hands(struct fuse_session *session, const char *dir)
-{
-	struct fuse_buf request = {0};
-	int len = fuse_session_receive_buf(session, &request);
-
-	if (len > 0)
-		fuse_session_process_buf(session, &request);
-	free(request.mem);
-	if (len <= 0 || fuse_session_exited(session))
-		return cli_fail(-EPROTO, dir, "cannot mount: the kernel ended the FUSE session");
-	return 0;
-}
-
 /* Only root may, and only after the handshake, which lowers the limit again. */
 static void raise_read_ahead(const char *dir)
 {
@@ -112,32 +95,13 @@ static void raise_read_ahead(const char *dir)
 	}
 }
 
-static void wake(int signal_number)
+static void note_end(void *context)
 {
-	(void)signal_number;
-}
-
-static void *run_loop(void *context)
-{
-	const struct sigaction interrupt = {.sa_handler = wake};
-	struct fuse_loop_config *config = fuse_loop_cfg_create();
 	struct session *session = context;
-	sigset_t set;
 
-	sigaction(WAKE_SIGNAL, &interrupt, NULL);
-	sigemptyset(&set);
-	sigaddset(&set, WAKE_SIGNAL);
-	pthread_sigmask(SIG_UNBLOCK, &set, NULL);
-	session->loop_result = -ENOMEM;
-	if (config) {
-		fuse_loop_cfg_set_max_threads(config, WORKERS_MAX);
-		session->loop_result = fuse_session_loop_mt(session->adapter.session, config);
-		fuse_loop_cfg_destroy(config);
-	}
 	session->loop_ended = true;
 	if (!session->stopping)
 		session->ended(session->context);
-	return NULL;
 }
 
 /* Gives up the pins that nobody is using. */
@@ -177,7 +141,7 @@ static int start_threads(struct session *session)
 	if (rc)
 		return rc;
 	rc = thread_start(&session->tidier, tidy, session);
-	if (!rc && (rc = thread_start(&session->loop, run_loop, session)))
+	if (!rc && (rc = loop_start(session->adapter.session, note_end, session, &session->loop)))
 		stop_tidying(session);
 	if (rc)
 		flusher_stop(&session->adapter.flusher);
@@ -199,13 +163,16 @@ static void report(void *context, const char *message)
 static int serve(struct session *session, const char *dir)
 {
 	struct adapter *adapter = &session->adapter;
-	int rc = adapter->slave.following ? direct_allow_mmap(adapter->session) : 0;
+	uint64_t flags = (adapter->slave.following ? HANDSHAKE_DIRECT_MMAP : 0) |
+	                 (adapter->writable ? HANDSHAKE_KILLPRIV_V2 : 0);
+	/* Here and not in a worker, so that a failure still reaches the caller. */
+	int rc = handshake(adapter->session, &flags);
 
 	if (rc)
-		return cli_fail(rc, dir, NULL);
-	rc = shake_hands(adapter->session, dir);
-	if (rc)
-		return rc;
+		return cli_fail(rc, dir,
+		                rc == -EPROTO ? "cannot mount: the kernel ended the FUSE session"
+		                              : NULL);
+	adapter->clears_privileges = flags & HANDSHAKE_KILLPRIV_V2;
 	raise_read_ahead(dir);
 	rc = start_threads(session);
 	return rc ? cli_fail(rc, "cannot start a thread", NULL) : 0;
@@ -241,8 +208,8 @@ int session_start(struct session *session, const struct daemon_config *config)
 
 int session_stop(struct session *session)
 {
-	const struct timespec pause = {.tv_nsec = 1000000};
 	struct adapter *adapter = &session->adapter;
+	int rc;
 
 	/* All of this may wait for the kernel, and that for a worker. */
 	stop_tidying(session);
@@ -254,13 +221,8 @@ int session_stop(struct session *session)
 	}
 	if (!session->loop_ended)
 		adapter_fetch_all(adapter, false);
-	while (!session->loop_ended) {
-		fuse_session_exit(adapter->session);
-		pthread_kill(session->loop, WAKE_SIGNAL);
-		nanosleep(&pause, NULL);
-	}
-	pthread_join(session->loop, NULL);
+	rc = loop_stop(session->loop);
 	fuse_session_unmount(adapter->session);
 	fuse_session_destroy(adapter->session);
-	return session->loop_result < 0 ? cli_fail(session->loop_result, session->dir, NULL) : 0;
+	return rc ? cli_fail(rc, session->dir, NULL) : 0;
 }

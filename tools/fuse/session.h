@@ -4,6 +4,7 @@
 
 #include "tools/fuse/adapter.h"
 #include "tools/fuse/daemon.h"
+#include "tools/fuse/loop.h"
 
 #include <stdatomic.h>
 
@@ -16,8 +17,8 @@ struct session {
 
 	const char *dir;
 	struct host_mount for_host;
-	pthread_t loop, tidier;
-	int loop_result;
+	struct loop *loop;
+	pthread_t tidier;
 	atomic_bool loop_ended, stopping;
 	pthread_mutex_t lock; /* only for waking the tidier */
 	pthread_cond_t changed;
