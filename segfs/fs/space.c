@@ -150,7 +150,8 @@ int segfs_prune(struct segfs *fs, const struct segfs_prune_options *options,
 		                                    min64(options->last, TID_LIMIT)});
 	if (!rc && !options->dry_run && !fs->engine.read_only)
 		rc = reclaim_orphans(&tidy);
-	if (rc >= 0)
+	/* Whoever is tidying must make room for its own records. */
+	for (bool again = rc >= 0; again; again = rc == -ENOSPC && !reclaim(&tidy, true))
 		rc = prune_wanted(&tidy, &wanted, options->dry_run, result);
 	tidy_end(&tidy, rc);
 	pthread_mutex_unlock(&fs->engine.lock);

@@ -310,9 +310,9 @@ static int prepare(struct tidy *tidy, struct repacking *repacking)
 	if (all)
 		repacking->rewrite = (struct rewrite){criteria->before, codec};
 	repacking->result->resumed = resumed;
-	/* A stopped one would take what this moves, in another way, for done. */
+	/* A stopped one would take what this moves, in another way, for done. Room comes first. */
 	if (!rc && stopped.before && stopped.codec != codec)
-		rc = resume_set_rewrite(tidy, &(struct rewrite){0});
+		rc = unless_full(resume_set_rewrite(tidy, &(struct rewrite){0}));
 	return rc;
 }
 

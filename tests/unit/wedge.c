@@ -200,6 +200,52 @@ FS_TEST_WITH(tiny_files_on_a_strict_volume, .size = 16 * MIB)
 	check_is_as_good_as_new(f);
 }
 
+/* Settings share the last reserve with pruning, and each sync takes some unasked. */
+static void use_up_the_last_reserve(struct segfs *fs)
+{
+	struct segfs_config config;
+
+	segfs_config_get(fs, &config);
+	while (space_available(&fs->engine, PURPOSE_REPAIR)) {
+		config.retention.all_seconds++;
+		CHECK_OK(segfs_config_set(fs, &config));
+		CHECK_OK(segfs_settle(fs));
+	}
+}
+
+FS_TEST_WITH(pruning_makes_room_for_its_own_records, .size = 16 * MIB)
+{
+	be_strict(f->fs);
+	remove_files(f->fs, 0, fill_with_files(f->fs, 300));
+	use_up_the_last_reserve(f->fs);
+	check_tidying_works(f->fs);
+}
+
+static bool is_in_first_round(void *context, const char *stage, uint64_t done, uint64_t total)
+{
+	const struct segfs_repack_result *result = context;
+
+	(void)stage, (void)done, (void)total;
+	return !result->segments_emptied;
+}
+
+FS_TEST_WITH(a_stopped_recompression_does_not_keep_a_repack_from_running, .size = 16 * MIB)
+{
+	struct segfs_repack_result result;
+	const struct segfs_repack_options options = {
+		.recompress = true,
+		.round_bytes = 1,
+		.progress = {.report = is_in_first_round, .context = &result}};
+
+	be_strict(f->fs);
+	write_pattern(f->fs, make_file(f->fs, ROOT, "file"), 1, 0, 3 * MIB);
+	CHECK_EQ(segfs_repack(f->fs, &options, &result), -ECANCELED);
+	remove_files(f->fs, 0, fill_with_files(f->fs, 300));
+	use_up_the_last_reserve(f->fs);
+	CHECK_OK(segfs_repack(f->fs, &(struct segfs_repack_options){0}, &result));
+	CHECK_LE(1, result.segments_emptied);
+}
+
 FS_TEST_WITH(pinned_history_of_small_records_ends_in_a_refusal, .size = 20 * MIB)
 {
 	const uint64_t files = 6000;
