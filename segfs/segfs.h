@@ -577,7 +577,8 @@ int segfs_set_no_history(struct segfs *fs, uint64_t ino, bool no_history);
 
 struct segfs_purge_result {
 	uint64_t inodes, records, bytes;
-	bool resumed; /* an earlier purge had not finished */
+	bool resumed;      /* an earlier purge had not finished */
+	uint64_t unerased; /* damaged extents that are in use, and so keep their hidden bytes */
 };
 
 /*

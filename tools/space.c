@@ -294,6 +294,10 @@ static int destroy(struct call *call, const struct purge_list *list, uint64_t fi
 	if (rc == -ENOSPC)
 		return explain(call->err, rc,
 		               "too full to finish erasing; delete something and run this again");
+	if (!rc && result.unerased)
+		return explain(call->err, -EUCLEAN,
+		               "purged, but old bytes remain beside damaged data; run segfs scrub, "
+		               "heal or delete the files that it names, and purge them again");
 	/* The erasing was not in vain: it takes what has been pruned, or kept no history. */
 	if (!rc && !list->links.count && !result.resumed)
 		return explain(

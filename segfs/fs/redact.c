@@ -97,7 +97,7 @@ int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
 	if (!rc)
 		rc = purge_links(&tidy, links, count, result);
 	if (!rc)
-		rc = scour(&tidy);
+		rc = scour(&tidy, result);
 	if (!rc && (count || resumed))
 		PERSIST(rc, note_purging(&tidy.op, false));
 	tidy_end(&tidy, rc);

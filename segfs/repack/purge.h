@@ -12,6 +12,6 @@ int purge_links(struct tidy *tidy, const struct segfs_link *links, size_t count,
                 struct segfs_purge_result *result);
 
 /* scour.c: overwrites all that no kept TID sees. -EBUSY if a reader keeps some of it. */
-int scour(struct tidy *tidy);
+int scour(struct tidy *tidy, struct segfs_purge_result *result);
 
 #endif

@@ -3,6 +3,9 @@
  * nodes of the index, the data of records that have left it, and the unused middle of
  * each segment. Meanwhile whatever is freed is erased, so nothing stale is reused.
  */
+#include <inttypes.h>
+
+#include "segfs/base/env.h"
 #include "segfs/index/checkpoint.h"
 #include "segfs/index/scan.h"
 #include "segfs/log/walk.h"
@@ -28,7 +31,48 @@ static int erase_free_slots(struct tidy *tidy)
 	return rc;
 }
 
-static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, struct map *serials)
+struct hiding {
+	struct shadow shadow;
+	struct map serials; /* a set */
+	struct segfs_purge_result *result;
+};
+
+/* A round copies a damaged or lost extent as it is, with its hidden bytes. */
+static int note_if_damaged(struct tidy *tidy, const struct record *record, struct hiding *hiding)
+{
+	struct engine *engine = tidy->engine;
+	int rc;
+
+	if (!record->data_length || record->create >= engine_purged_until(engine, record->object))
+		return 0;
+	pthread_mutex_unlock(&engine->lock);
+	rc = record->flags & RECORD_LOST ? -EBADMSG : payload_verify(&engine->vol, record);
+	pthread_mutex_lock(&engine->lock);
+	if (!rc || rc == -ENOMEM)
+		return rc;
+	hiding->result->unerased++;
+	env_report(&engine->vol.env,
+	           "inode %" PRIu64 " is damaged near byte %" PRIu64
+	           ", so a purge cannot erase what was overwritten there",
+	           record->object, record->key);
+	return 0;
+}
+
+static int note_record(struct tidy *tidy, const struct record *record, struct hiding *hiding)
+{
+	struct record whole = *record;
+	int64_t slack;
+
+	whole.flags &= (uint8_t)~RECORD_LOST;
+	slack = shadow_find(tidy, &tidy->engine->gaps, &whole, &hiding->shadow);
+	if (slack <= 0)
+		return (int)slack;
+	if (!(record->flags & RECORD_LOST) && !map_add(&hiding->serials, record->serial))
+		return -ENOMEM;
+	return note_if_damaged(tidy, record, hiding);
+}
+
+static int note_hiding(struct tidy *tidy, uint64_t ino, struct hiding *hiding)
 {
 	int rc = 0;
 
@@ -38,33 +82,29 @@ static int note_hiding(struct tidy *tidy, uint64_t ino, struct shadow *shadow, s
 
 		scan_objects(&scan, &tidy->engine->index.trees[t], ino, ino);
 		while (!rc && (rc = scan_entry(&scan, &entry)) > 0) {
-			int64_t slack =
-				shadow_find(tidy, &tidy->engine->gaps, &entry.record, shadow);
-
-			if (slack < 0 || (slack && !map_add(serials, entry.record.serial)))
-				return -ENOMEM;
-			rc = tidy_step(tidy);
+			rc = note_record(tidy, &entry.record, hiding);
+			if (!rc)
+				rc = tidy_step(tidy);
 		}
 	}
 	return rc;
 }
 
 /* Repacks the segments in which a purged file has extents that are partly hidden. */
-static int repack_hiding(struct tidy *tidy, uint64_t before)
+static int repack_hiding(struct tidy *tidy, uint64_t before, struct segfs_purge_result *result)
 {
 	struct engine *engine = tidy->engine;
-	struct shadow shadow = {0};
+	struct hiding hiding = {.result = result};
 	const struct map_cell *cell;
-	struct map serials = {0};
 	int rc = 0;
 
 	tidy_stage(tidy, "erasing overwritten bytes", 0);
 	for (size_t i = 0; !rc && (cell = map_next(&engine->purged, &i));)
-		rc = note_hiding(tidy, cell->key, &shadow, &serials);
+		rc = note_hiding(tidy, cell->key, &hiding);
 	if (!rc)
-		rc = evict(tidy, &serials, before);
-	window_free(&shadow.window);
-	map_free(&serials);
+		rc = evict(tidy, &hiding.serials, before);
+	window_free(&hiding.shadow.window);
+	map_free(&hiding.serials);
 	return rc;
 }
 
@@ -139,7 +179,7 @@ static int erase_segments(struct tidy *tidy, uint64_t before)
 	return rc || !pinned ? rc : -EBUSY;
 }
 
-int scour(struct tidy *tidy)
+int scour(struct tidy *tidy, struct segfs_purge_result *result)
 {
 	struct engine *engine = tidy->engine;
 	uint64_t before = 0;
@@ -152,7 +192,7 @@ int scour(struct tidy *tidy)
 	if (!rc)
 		rc = evict_seal(tidy, &before);
 	if (!rc)
-		rc = repack_hiding(tidy, before);
+		rc = repack_hiding(tidy, before, result);
 	if (!rc)
 		rc = index_rewrite(&engine->index);
 	if (!rc)

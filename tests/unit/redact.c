@@ -229,3 +229,38 @@ TEST(rollbacks_among_redactions_leave_a_sound_tree)
 	}
 	CHECK(refused && done > refused);
 }
+
+static uint64_t unerased_by_purging(struct segfs *fs, uint64_t ino)
+{
+	struct segfs_purge_result result;
+
+	CHECK_OK(segfs_purge(fs, &(struct segfs_link){.ino = ino, .span.until = NOW}, 1, NULL,
+	                     &result));
+	return result.unerased;
+}
+
+FS_TEST_WITH(a_purge_says_when_damage_keeps_old_bytes, .codec = SEGFS_CODEC_NONE)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	static uint8_t bytes[32 * KIB];
+	uint8_t *stored;
+
+	pattern_fill(1, 0, bytes, sizeof(bytes));
+	memcpy(bytes + 100, "SECRET", sizeof("SECRET"));
+	CHECK_EQ(segfs_write(f->fs, file, bytes, sizeof(bytes), 0, 0), sizeof(bytes));
+	write_text(f->fs, file, "public", 100);
+	CHECK_OK(segfs_checkpoint(f->fs));
+	stored = memmem(f->store->bytes, f->store->size, "SECRET", 6);
+	CHECK(stored);
+	stored[20000] ^= 1;
+	CHECK_EQ(unerased_by_purging(f->fs, file), 1);
+	check_bytes(f->fs, NOW, file, "public", 100, 6);
+	fixture_close(f);
+	check_store(f->store, (struct segfs_check_options){.repair = true, .env = f->options.env});
+	fixture_open(f);
+	CHECK_EQ(unerased_by_purging(f->fs, file), 1);
+	CHECK(store_has(f->store, "SECRET"));
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "file"));
+	CHECK_EQ(unerased_by_purging(f->fs, file), 0);
+	CHECK(!store_has(f->store, "SECRET"));
+}
