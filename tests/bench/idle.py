@@ -1,4 +1,7 @@
-"""Checks that a mount which has been used, and then left alone, takes no CPU."""
+"""Checks that a mount which has been used, and then left alone, takes no CPU.
+
+Other work on the machine can wake it: mounting another volume, or dropping the caches.
+"""
 import time
 from pathlib import Path
 

@@ -94,6 +94,7 @@ void nodes_init(struct nodes *nodes, struct segfs *fs, uint64_t at)
 	*nodes = (struct nodes){.fs = fs,
 	                        .at = at,
 	                        .lock = PTHREAD_MUTEX_INITIALIZER,
+	                        .view_added = PTHREAD_COND_INITIALIZER,
 	                        .last_id = NODE_SNAPSHOTS + clock_now()};
 }
 
@@ -124,6 +125,7 @@ void nodes_destroy(struct nodes *nodes)
 		segfs_unpin(nodes->fs, view->at);
 		free(view);
 	}
+	pthread_cond_destroy(&nodes->view_added);
 	pthread_mutex_destroy(&nodes->lock);
 }
 
@@ -272,6 +274,7 @@ static int add_view(struct nodes *nodes, const struct view_name *name, uint64_t 
 		view->next->previous = view;
 	nodes->views = *added = view;
 	nodes->view_count++;
+	pthread_cond_signal(&nodes->view_added);
 	slot = tsearch(view, &nodes->views_by_name, compare_names);
 	if (slot)
 		*slot = view;
@@ -468,6 +471,21 @@ uint64_t nodes_count_views(struct nodes *nodes)
 	count = nodes->view_count;
 	pthread_mutex_unlock(&nodes->lock);
 	return count;
+}
+
+void nodes_await_view(struct nodes *nodes, const atomic_bool *stop)
+{
+	pthread_mutex_lock(&nodes->lock);
+	while (!nodes->view_count && !*stop)
+		pthread_cond_wait(&nodes->view_added, &nodes->lock);
+	pthread_mutex_unlock(&nodes->lock);
+}
+
+void nodes_wake(struct nodes *nodes)
+{
+	pthread_mutex_lock(&nodes->lock);
+	pthread_cond_signal(&nodes->view_added);
+	pthread_mutex_unlock(&nodes->lock);
 }
 
 struct collection {

@@ -17,6 +17,7 @@
 #include "segfs/segfs.h"
 
 #include <pthread.h>
+#include <stdatomic.h>
 
 #define NODE_MADE_UP (UINT64_C(1) << 63)
 /* .segfs, .segfs/at and .segfs/snapshots */
@@ -47,7 +48,8 @@ struct nodes {
 	struct segfs *fs;
 	uint64_t at; /* of live nodes */
 	pthread_mutex_t lock;
-	struct counts plain; /* the lookups of live nodes of which there is no more to know */
+	pthread_cond_t view_added;
+	struct counts plain;  /* the lookups of live nodes of which there is no more to know */
 	struct counts opened; /* a set of ids */
 	void *by_id, *by_inode, *views_by_name;
 	struct view *views;
@@ -102,6 +104,10 @@ uint64_t nodes_busy_view(struct nodes *nodes, const struct view_name *name);
 size_t nodes_idle_views(struct nodes *nodes, bool all, struct view_name **names);
 
 uint64_t nodes_count_views(struct nodes *nodes);
+
+/* Sleeps until there is a view, or until *stop is set and nodes_wake() called. */
+void nodes_await_view(struct nodes *nodes, const atomic_bool *stop);
+void nodes_wake(struct nodes *nodes);
 
 /* Gives the ids of the nodes that are not live, or of all, in an array for the caller to free. */
 int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count);

@@ -112,6 +112,8 @@ static void *tidy(void *context)
 	while (!session->stopping) {
 		struct timespec until = {0};
 
+		if (!session->adapter.slave.following)
+			nodes_await_view(&session->adapter.nodes, &session->stopping);
 		clock_gettime(CLOCK_MONOTONIC, &until);
 		until.tv_sec += TIDY_SECONDS;
 		pthread_mutex_lock(&session->lock);
@@ -131,6 +133,7 @@ static void stop_tidying(struct session *session)
 	session->stopping = true;
 	pthread_cond_signal(&session->changed);
 	pthread_mutex_unlock(&session->lock);
+	nodes_wake(&session->adapter.nodes);
 	pthread_join(session->tidier, NULL);
 }
 
