@@ -82,9 +82,12 @@ FS_TEST(so_do_old_versions)
 	CHECK_LE(info_of(f->fs).cache_bytes / (files * (versions + files / 2)), 280);
 }
 
-/* They are too few for a checkpoint by their number alone, but nearly each is to another node. */
+/*
+ * They are too few for a checkpoint by their number alone, but nearly each is to another node. The
+ * segments are large, so that cleaning the index brings no checkpoint either.
+ */
 FS_TEST_WITH(scattered_changes_leave_recovery_a_bounded_number_of_reads, .size = 1024 * MIB,
-             .cache_size = 256 * KIB)
+             .segment_size = 64 * MIB, .cache_size = 256 * KIB)
 {
 	static uint64_t files[4000];
 
