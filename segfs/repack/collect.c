@@ -4,6 +4,11 @@
 #include "segfs/repack/round.h"
 #include "segfs/segment/checksum.h"
 
+/* What a victim's table has of what the index counts. */
+struct found {
+	uint64_t masters, others;
+};
+
 static int judge(struct round *round, const struct segment *victim, struct item *item)
 {
 	const struct round_options *options = round->options;
@@ -59,7 +64,7 @@ static int note_nodes(struct round *round, const struct page *leaf)
 
 /* Adds the record's cost to *found, if the index has it. */
 static int consider(struct round *round, const struct segment *victim, const struct record *record,
-                    uint64_t *found)
+                    struct found *found)
 {
 	struct tidy *tidy = round->tidy;
 	struct item item = {0};
@@ -75,7 +80,7 @@ static int consider(struct round *round, const struct segment *victim, const str
 	item.record.flags |= record->flags & RECORD_LOST;
 	if (note_nodes(round, entry.leaf))
 		return -ENOMEM;
-	*found += record_is_master(record) ? 0 : record_cost(&item.record);
+	*(record_is_master(record) ? &found->masters : &found->others) += record_cost(&item.record);
 	rc = judge(round, victim, &item);
 	/* A name that is dropped leaves a second tree too. */
 	if (item.drop && record->type == RECORD_ENTRY)
@@ -100,7 +105,7 @@ static int read_batch(struct walk *walk, record_list *records)
 }
 
 static int consider_all(struct round *round, const struct segment *victim,
-                        const record_list *records, uint64_t *found)
+                        const record_list *records, struct found *found)
 {
 	int rc = 0;
 
@@ -112,7 +117,7 @@ static int consider_all(struct round *round, const struct segment *victim,
 	return rc;
 }
 
-static int consider_table(struct round *round, const struct segment *victim, uint64_t *found)
+static int consider_table(struct round *round, const struct segment *victim, struct found *found)
 {
 	struct engine *engine = round->tidy->engine;
 	record_list records = {0};
@@ -135,10 +140,17 @@ static int consider_table(struct round *round, const struct segment *victim, uin
 int round_collect(struct round *round, const struct segment *victim)
 {
 	const struct remedy *remedy = round->options->remedy;
-	uint64_t found = 0;
+	struct found found = {0};
+	struct segment now;
 	int rc = remedy ? consider_all(round, victim, &remedy->records, &found)
 	                : consider_table(round, victim, &found);
 
 	/* The index's own count shows whether it has a record here that the segment has lost. */
-	return rc || found == victim->live_bytes + victim->history_bytes ? rc : -EIO;
+	if (rc || found.others != victim->live_bytes + victim->history_bytes)
+		return rc ? rc : -EIO;
+	/* A master may have moved out meanwhile. */
+	return volume_get(&round->tidy->engine->vol, victim->serial, &now) &&
+	                       found.masters < now.master_bytes
+	               ? -EIO
+	               : 0;
 }

@@ -95,8 +95,9 @@ int squeeze(struct tidy *tidy, uint64_t bytes)
 	cleaner->squeezed_at = engine->log.total_bytes;
 	range.last = cleaner->users_tid - 1;
 	rc = find_cutoff(tidy, bytes, &range);
-	if (rc <= 0)
-		return rc;
+	/* The setting may have changed while that counted. */
+	if (rc <= 0 || engine->retention.strict)
+		return rc < 0 ? rc : 0;
 	/* This comes first, so that no crash leaves history gone with nothing to say why. */
 	rc = 0;
 	if (range.last > engine->squeezed)

@@ -360,3 +360,22 @@ FS_TEST_WITH(a_check_beside_a_writer_is_clean, .size = 128 * MIB)
 	CHECK_EQ(segfs_check(&dev->device, &options, &result, NULL), -EBUSY);
 	memdev_close(dev);
 }
+
+FS_TEST_WITH(a_segment_that_has_lost_a_master_is_not_freed, .size = 16 * MIB)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	struct segment segment;
+	struct site master;
+
+	write_pattern(f->fs, make_file(f->fs, ROOT, "filler"), 1, 0, 2 * MIB);
+	fixture_close(f);
+	master = newest(f, SITE_RECORD, file, RECORD_MASTER);
+	wipe_both_copies(f, master);
+	fixture_open(f);
+	CHECK_OK(segfs_repack(f->fs, &(struct segfs_repack_options){.all = true},
+	                      &(struct segfs_repack_result){0}));
+	CHECK(volume_get(&f->fs->engine.vol, master.record.serial, &segment) && !segment.retired);
+	fixture_close(f);
+	CHECK_EQ(findings_of_repair(f)->result.findings[SEGFS_FINDING_LOST], 0);
+	check_is_clean(f->store, f->options);
+}

@@ -41,9 +41,8 @@ static int preload(struct adapter *adapter, const struct node *node, bool wanted
 
 	pthread_mutex_lock(saving);
 	first = nodes_note_open(&adapter->nodes, node->id);
-	if (first > 0 && wanted &&
-	    !adapter_stat(adapter, node, &st) && st.size && st.size <= PRELOAD_MAX &&
-	    (contents.buf[0].mem = malloc(st.size))) {
+	if (first > 0 && wanted && !adapter_stat(adapter, node, &st) && st.size &&
+	    st.size <= PRELOAD_MAX && (contents.buf[0].mem = malloc(st.size))) {
 		contents.buf[0].size = st.size;
 		/* If either fails, the kernel asks as usual. */
 		if (segfs_read(adapter->fs, node->at, node->ino, contents.buf[0].mem, st.size, 0) ==
