@@ -51,6 +51,8 @@ enum segfs_lock {
 	SEGFS_LOCK_TEST,      /* takes nothing; -EAGAIN if another handle holds it */
 };
 
+#define SEGFS_DIRECT_ALIGN 4096
+
 /*
  * Storage. Offsets and lengths are in bytes and need no alignment; a request
  * never crosses a segment boundary. Requests come from several threads at once.
@@ -79,6 +81,13 @@ struct segfs_device {
 	 */
 	int (*resize)(struct segfs_device *dev, uint64_t size);
 	const char *name; /* optional; for messages */
+	/*
+	 * Optional. As `read`, for bytes that no cache need keep. All three arguments are multiples
+	 * of SEGFS_DIRECT_ALIGN. If it fails, `read` is tried.
+	 */
+	int (*read_direct)(struct segfs_device *dev, void *buf, size_t len, uint64_t offset);
+	/* Optional. Advises that the range, which is flushed, will not be read soon. */
+	void (*uncache)(struct segfs_device *dev, uint64_t offset, uint64_t len);
 };
 
 enum {

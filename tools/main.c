@@ -5,6 +5,7 @@
 
 #include <fcntl.h>
 #include <locale.h>
+#include <malloc.h>
 #include <unistd.h>
 
 static const struct command *const commands[] = {
@@ -87,6 +88,16 @@ static int occupy_standard_streams(void)
 	return 0;
 }
 
+/* Buffers of a few MiB come and go all the time, and would each be mapped and zeroed afresh. */
+static void tune_heap(void)
+{
+#ifdef M_ARENA_MAX
+	mallopt(M_ARENA_MAX, 2);
+	mallopt(M_MMAP_THRESHOLD, 4 << 20);
+	mallopt(M_TRIM_THRESHOLD, 20 << 20);
+#endif
+}
+
 int main(int argc, char **argv)
 {
 	int status;
@@ -94,6 +105,7 @@ int main(int argc, char **argv)
 	if (occupy_standard_streams())
 		return EXIT_FAILURE;
 	setlocale(LC_CTYPE, "");
+	tune_heap();
 	/* Keeps each error in one write, whole among other processes' output. */
 	setvbuf(stderr, NULL, _IOLBF, 0);
 

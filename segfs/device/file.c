@@ -1,7 +1,11 @@
-/* An image file or block device, through the page cache: the kernel deals with sector sizes. */
+/*
+ * An image file or block device. Writes go through the page cache, so the kernel deals with sector
+ * sizes, and cached pages are never stale.
+ */
 #include <fcntl.h>
 #include <limits.h>
 #include <linux/fs.h>
+#include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -17,6 +21,7 @@ struct file_device {
 	struct segfs_device device;
 	struct guard guard;
 	int fd;
+	int direct_fd; /* -1 if the host has no O_DIRECT */
 	bool block;
 	char path[];
 };
@@ -26,11 +31,10 @@ static struct file_device *file_of(struct segfs_device *dev)
 	return (struct file_device *)dev;
 }
 
-static int file_read(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
+static int read_all(int fd, void *buf, size_t len, uint64_t offset)
 {
 	for (size_t done = 0; done < len;) {
-		ssize_t n = pread(file_of(dev)->fd, (char *)buf + done, len - done,
-		                  (off_t)(offset + done));
+		ssize_t n = pread(fd, (char *)buf + done, len - done, (off_t)(offset + done));
 
 		if (n < 0 && errno == EINTR)
 			continue;
@@ -39,6 +43,22 @@ static int file_read(struct segfs_device *dev, void *buf, size_t len, uint64_t o
 		done += (size_t)n;
 	}
 	return 0;
+}
+
+static int file_read(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
+{
+	return read_all(file_of(dev)->fd, buf, len, offset);
+}
+
+/* The kernel first writes any dirty pages of the range. */
+static int file_read_direct(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
+{
+	return read_all(file_of(dev)->direct_fd, buf, len, offset);
+}
+
+static void file_uncache(struct segfs_device *dev, uint64_t offset, uint64_t len)
+{
+	posix_fadvise(file_of(dev)->fd, (off_t)offset, (off_t)len, POSIX_FADV_DONTNEED);
 }
 
 static int file_write(struct segfs_device *dev, const struct iovec *iov, size_t count,
@@ -138,6 +158,8 @@ static int file_lock(struct segfs_device *dev, enum segfs_lock how, uint64_t fir
 static void file_close(struct segfs_device *dev)
 {
 	guard_drop(&file_of(dev)->guard);
+	if (file_of(dev)->direct_fd >= 0)
+		close(file_of(dev)->direct_fd);
 	close(file_of(dev)->fd);
 	free(dev);
 }
@@ -190,6 +212,17 @@ static int measure(struct file_device *file, struct segfs_error *err)
 	return rc ? error_sys(err, rc, "cannot get the device's size") : 0;
 }
 
+/* By descriptor, since the path may lead elsewhere by now. */
+static void open_direct(struct file_device *file)
+{
+	char path[32];
+
+	snprintf(path, sizeof(path), "/proc/self/fd/%d", file->fd);
+	file->direct_fd = open(path, O_RDONLY | O_DIRECT | O_CLOEXEC | O_NOCTTY);
+	if (file->direct_fd >= 0)
+		file->device.read_direct = file_read_direct;
+}
+
 int segfs_device_open(const char *path, unsigned flags, struct segfs_device **dev,
                       struct segfs_error *err)
 {
@@ -203,7 +236,7 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 	mode |= flags & SEGFS_DEVICE_CREATE ? O_CREAT : 0;
 	*file = (struct file_device){
 		.device = {0, file_read, file_write, file_flush, file_discard, file_lock,
-	                   file_close, file_erase, file_resize, file->path},
+	                   file_close, file_erase, file_resize, file->path, NULL, file_uncache},
 		.guard = {-1, -1},
 		.fd = open(path, mode, 0666),
 	};
@@ -218,6 +251,7 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 		free(file);
 		return rc;
 	}
+	open_direct(file);
 	*dev = &file->device;
 	return 0;
 }

@@ -35,6 +35,25 @@ static int set_read(struct segfs_device *device, void *buf, size_t len, uint64_t
 	return leave(member, dev ? dev->read(dev, buf, len, offset) : -EIO);
 }
 
+static int set_read_direct(struct segfs_device *device, void *buf, size_t len, uint64_t offset)
+{
+	struct set_member *member = route(device, &offset);
+	struct segfs_device *dev = enter(member);
+
+	return leave(member, dev && dev->read_direct ? dev->read_direct(dev, buf, len, offset)
+	                                             : -EOPNOTSUPP);
+}
+
+static void set_uncache(struct segfs_device *device, uint64_t offset, uint64_t len)
+{
+	struct set_member *member = route(device, &offset);
+	struct segfs_device *dev = enter(member);
+
+	if (dev && dev->uncache)
+		dev->uncache(dev, offset, len);
+	leave(member, 0);
+}
+
 /* Marked afterwards, so that a flush which began meanwhile does not take the credit. */
 static int touch(struct set_member *member, int rc)
 {
@@ -117,7 +136,9 @@ void set_init(struct device_set *set, unsigned shift)
 	                   .flush = set_flush,
 	                   .discard = set_discard,
 	                   .lock = set_lock,
-	                   .erase = set_erase},
+	                   .erase = set_erase,
+	                   .read_direct = set_read_direct,
+	                   .uncache = set_uncache},
 		.shift = shift,
 	};
 }

@@ -100,7 +100,7 @@ static int replay_commit(struct replay *replay, const struct tail_commit *found)
 	for (uint32_t i = 0; !rc && i < commit.record_count; i++) {
 		commit_record(&commit, i, &record);
 		if (has_inline_data(&record))
-			fetch_want(&replay->fetch, &record);
+			fetch_want(&replay->fetch, &record, payload_size(&record), 0);
 	}
 	fetch_read(&replay->fetch, replay->index->vol);
 	pthread_mutex_lock(replay->index->lock);

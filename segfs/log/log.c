@@ -6,6 +6,8 @@
 #define BATCH_CHANGES 4096
 /* Bounds the data that recovery has to validate. */
 #define UNFLUSHED_BYTES_MAX (256 * MIB)
+/* A segment whose records have more data than this on average holds large files. */
+#define BULK_BYTES (16 * KIB)
 #define EMPTY_COMMIT (sizeof(struct disk_commit) + RECORD_SIZE)
 
 void log_init(struct log *log, struct volume *vol, pthread_mutex_t *lock)
@@ -178,6 +180,7 @@ static int write_first(struct log *log)
 	struct commit *commit = &batch->commit;
 	uint64_t records = log->total_records + commit->record_count + 1;
 	uint64_t size = batch_size(batch);
+	const struct position before = log->written;
 	int rc = 0;
 
 	if (commit->serial != log->written.serial ||
@@ -189,6 +192,9 @@ static int write_first(struct log *log)
 	commit->previous_sum = log->written.sum;
 	commit->durable = log->flushed.sequence;
 	pthread_mutex_unlock(log->lock);
+	/* Whoever wrote large files has them cached already. */
+	if (commit->serial != before.serial && before.append / BULK_BYTES > before.records)
+		volume_uncache(log->vol, before.serial, before.append);
 	rc = batch_write(batch, log->vol);
 	pthread_mutex_lock(log->lock);
 	if (rc)

@@ -77,13 +77,17 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset)
 {
 	struct engine *engine = op->engine;
-	struct fetch fetch = {0};
+	struct fetch fetch = {.once = true};
 	int rc = 0;
 
 	op_move_on(op);
 	pthread_mutex_unlock(&engine->lock);
-	for (size_t i = 0; strokes->count > 1 && i < strokes->count; i++)
-		fetch_want(&fetch, &strokes->at[i].record);
+	for (size_t i = 0; i < strokes->count; i++) {
+		const struct stroke *stroke = &strokes->at[i];
+
+		fetch_want(&fetch, &stroke->record, stroke->to - stroke->from,
+		           stroke->from - stroke->record.key);
+	}
 	fetch_read(&fetch, &engine->vol);
 	for (size_t i = 0; !rc && i < strokes->count; i++) {
 		const struct stroke *stroke = &strokes->at[i];

@@ -1,17 +1,33 @@
 #include "segfs/segment/fetch.h"
 
-/* A larger payload is worth a request of its own. */
-#define SMALL_MAX (32 * KIB)
-#define GAP_MAX 512
-#define RUN_MAX (256 * KIB)
+#define GAP_MAX (4 * KIB)
+#define RUN_MAX MIB
+/* Whoever asks for this much at once does their own reading ahead. */
+#define BULK_MIN (256 * KIB)
+/* Less than that of it is worth a place in the host's cache, with what lies around it. */
+#define BULK_RUN_MIN (8 * KIB)
+/* Wanting only this share of one payload, and no other, is reading at random. */
+#define RANDOM_SHARE 8
 
-void fetch_want(struct fetch *fetch, const struct record *record)
+static struct run run_of(const struct record *record, size_t len, size_t offset)
 {
-	if (record->data_length && record->data_length <= SMALL_MAX &&
-	    record->data_offset >= DATA_START && !vec_reserve(&fetch->runs, 1))
-		fetch->runs.at[fetch->runs.count++] =
-			(struct run){record->serial, record->data_offset,
-		                     (uint64_t)record->data_offset + record->data_length, NULL};
+	const struct stored_part part = payload_part(record, len, offset);
+
+	return (struct run){.serial = record->serial,
+	                    .from = record->data_offset + part.start,
+	                    .to = record->data_offset + part.end};
+}
+
+void fetch_want(struct fetch *fetch, const struct record *record, size_t len, size_t offset)
+{
+	struct run run = run_of(record, len, offset);
+
+	if (run.from >= run.to || record->data_length > PAYLOAD_STORED_MAX ||
+	    record->data_offset < DATA_START || vec_push(&fetch->runs, run))
+		return;
+	fetch->bytes += run.to - run.from;
+	fetch->random =
+		fetch->runs.count == 1 && fetch->bytes <= record->data_length / RANDOM_SHARE;
 }
 
 static int by_place(const void *left, const void *right)
@@ -20,6 +36,22 @@ static int by_place(const void *left, const void *right)
 
 	return a->serial != b->serial ? compare64(a->serial, b->serial)
 	                              : compare64(a->from, b->from);
+}
+
+/* False if it is left to be read payload by payload. */
+static bool read_run(const struct fetch *fetch, struct volume *vol, struct run *run, bool joined)
+{
+	size_t length = run->to - run->from;
+
+	run->start = run->from;
+	if ((fetch->random ||
+	     (fetch->once && fetch->bytes >= BULK_MIN && length >= BULK_RUN_MIN)) &&
+	    !volume_read_direct(vol, run->serial, &run->start, run->to, &run->bytes))
+		return true;
+	free(run->bytes);
+	run->start = run->from;
+	run->bytes = joined ? malloc(length) : NULL;
+	return run->bytes && !volume_read(vol, run->serial, run->bytes, length, run->from);
 }
 
 void fetch_read(struct fetch *fetch, struct volume *vol)
@@ -36,9 +68,7 @@ void fetch_read(struct fetch *fetch, struct volume *vol)
 		     at[end].from <= run.to + GAP_MAX && run.to - run.from < RUN_MAX;
 		     end++)
 			run.to = max64(run.to, at[end].to);
-		run.bytes = end > first + 1 ? malloc(run.to - run.from) : NULL;
-		if (run.bytes &&
-		    !volume_read(vol, run.serial, run.bytes, run.to - run.from, run.from))
+		if (read_run(fetch, vol, &run, end > first + 1))
 			at[kept++] = run;
 		else
 			free(run.bytes);
@@ -48,25 +78,24 @@ void fetch_read(struct fetch *fetch, struct volume *vol)
 
 static int holds(const void *key, const void *item)
 {
-	const struct record *record = key;
-	const struct run *run = item;
+	const struct run *wanted = key, *run = item;
 
-	if (record->serial != run->serial)
-		return compare64(record->serial, run->serial);
-	return record->data_offset < run->from
-	               ? -1
-	               : (uint64_t)record->data_offset + record->data_length > run->to;
+	if (wanted->serial != run->serial)
+		return compare64(wanted->serial, run->serial);
+	return wanted->from < run->from ? -1 : wanted->to > run->to;
 }
 
 int fetch_payload(const struct fetch *fetch, struct volume *vol, const struct record *record,
                   void *buf, size_t len, size_t offset)
 {
-	const struct run *run = fetch->runs.count ? bsearch(record, fetch->runs.at,
-	                                                    fetch->runs.count, sizeof(*run), holds)
-	                                          : NULL;
+	const struct run wanted = run_of(record, len, offset);
+	const struct run *run =
+		fetch->runs.count && wanted.from < wanted.to
+			? bsearch(&wanted, fetch->runs.at, fetch->runs.count, sizeof(*run), holds)
+			: NULL;
 
-	if (run && !payload_decode(record, run->bytes + (record->data_offset - run->from), buf, len,
-	                           offset))
+	if (run &&
+	    !payload_decode_part(record, run->bytes + (wanted.from - run->start), buf, len, offset))
 		return 0;
 	return payload_read(vol, record, buf, len, offset);
 }
@@ -76,4 +105,5 @@ void fetch_free(struct fetch *fetch)
 	for (size_t i = 0; i < fetch->runs.count; i++)
 		free(fetch->runs.at[i].bytes);
 	vec_free(&fetch->runs);
+	*fetch = (struct fetch){0};
 }

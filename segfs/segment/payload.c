@@ -173,18 +173,13 @@ static int take_pieces(const struct record *record, const uint8_t *stored, uint8
 	return 0;
 }
 
-static int read_pieces(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
-                       size_t offset)
+struct stored_part payload_part(const struct record *record, size_t len, size_t offset)
 {
-	size_t first = offset / PIECE_SIZE, last = (offset + len - 1) / PIECE_SIZE;
-	uint8_t *stored = NULL;
-	int rc = fetch(vol, record, first * STRIDE, min64((last + 1) * STRIDE, record->data_length),
-	               &stored);
-
-	if (!rc)
-		rc = take_pieces(record, stored, buf, len, offset);
-	free(stored);
-	return rc;
+	if (!in_pieces(record))
+		return (struct stored_part){0, record->data_length};
+	return (struct stored_part){
+		offset / PIECE_SIZE * STRIDE,
+		min64((offset + len + PIECE_SIZE - 1) / PIECE_SIZE * STRIDE, record->data_length)};
 }
 
 static bool whole_is_intact(const struct record *record, const uint8_t *stored)
@@ -205,8 +200,8 @@ static int decompress(const struct record *record, const uint8_t *stored, uint8_
 	return -EBADMSG;
 }
 
-int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,
-                   size_t offset)
+int payload_decode_part(const struct record *record, const uint8_t *stored, void *buf, size_t len,
+                        size_t offset)
 {
 	uint8_t *plain;
 	int rc;
@@ -214,7 +209,7 @@ int payload_decode(const struct record *record, const uint8_t *stored, void *buf
 	if (offset + len > payload_size(record) || payload_size(record) > PAYLOAD_MAX)
 		return -EBADMSG;
 	if (in_pieces(record))
-		return take_pieces(record, stored + offset / PIECE_SIZE * STRIDE, buf, len, offset);
+		return take_pieces(record, stored, buf, len, offset);
 	if (!whole_is_intact(record, stored))
 		return -EBADMSG;
 	if (record->codec == SEGFS_CODEC_NONE) {
@@ -231,14 +226,24 @@ int payload_decode(const struct record *record, const uint8_t *stored, void *buf
 	return rc;
 }
 
-static int read_whole(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
-                      size_t offset)
+int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,
+                   size_t offset)
 {
+	if (offset > payload_size(record))
+		return -EBADMSG;
+	return payload_decode_part(record, stored + payload_part(record, len, offset).start, buf,
+	                           len, offset);
+}
+
+static int read_part(struct volume *vol, const struct record *record, uint8_t *buf, size_t len,
+                     size_t offset)
+{
+	const struct stored_part part = payload_part(record, len, offset);
 	uint8_t *stored = NULL;
-	int rc = fetch(vol, record, 0, record->data_length, &stored);
+	int rc = fetch(vol, record, part.start, part.end, &stored);
 
 	if (!rc)
-		rc = payload_decode(record, stored, buf, len, offset);
+		rc = payload_decode_part(record, stored, buf, len, offset);
 	free(stored);
 	return rc;
 }
@@ -252,10 +257,8 @@ int payload_read(struct volume *vol, const struct record *record, void *buf, siz
 		return 0;
 	if (offset + len > payload_size(record))
 		rc = -EBADMSG;
-	else if (in_pieces(record))
-		rc = read_pieces(vol, record, buf, len, offset);
 	else
-		rc = read_whole(vol, record, buf, len, offset);
+		rc = read_part(vol, record, buf, len, offset);
 	if (!rc || rc == -ENOMEM)
 		return rc;
 	if (volume_is_away(vol, record->serial))

@@ -38,6 +38,16 @@ uint64_t payload_size(const struct record *record);
 int payload_read(struct volume *vol, const struct record *record, void *buf, size_t len,
                  size_t offset);
 
+/* Of the stored bytes, those that are needed to decode a range. */
+struct stored_part {
+	size_t start, end;
+};
+
+struct stored_part payload_part(const struct record *record, size_t len, size_t offset);
+/* As payload_decode(), where `stored` is only that part. */
+int payload_decode_part(const struct record *record, const uint8_t *stored, void *buf, size_t len,
+                        size_t offset);
+
 /* The same, from stored bytes that have been read already; but -EBADMSG if they are wrong. No I/O.
  */
 int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,

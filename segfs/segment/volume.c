@@ -72,6 +72,32 @@ int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint
 	return rc ? rc : vol->dev->read(vol->dev, buf, len, slot * size + offset);
 }
 
+int volume_read_direct(struct volume *vol, uint64_t serial, uint64_t *from, uint64_t to,
+                       uint8_t **bytes)
+{
+	uint64_t size = vol->identity.segment_size;
+	uint32_t slot;
+	int rc = *from < to && to <= size ? volume_locate(vol, serial, &slot) : -EBADMSG;
+
+	*bytes = NULL;
+	if (rc)
+		return rc;
+	*from = round_down(*from, SEGFS_DIRECT_ALIGN);
+	to = round_up(to, SEGFS_DIRECT_ALIGN);
+	*bytes = aligned_alloc(SEGFS_DIRECT_ALIGN, to - *from);
+	return *bytes ? vol->dev->read_direct(vol->dev, *bytes, to - *from, slot * size + *from)
+	              : -ENOMEM;
+}
+
+void volume_uncache(struct volume *vol, uint64_t serial, uint64_t len)
+{
+	uint32_t slot;
+
+	if (len > DATA_START && !volume_locate(vol, serial, &slot))
+		vol->dev->uncache(vol->dev, slot * vol->identity.segment_size + DATA_START,
+		                  len - DATA_START);
+}
+
 static int write_slot(struct volume *vol, uint32_t slot, const struct iovec *iov, size_t count,
                       uint64_t offset)
 {

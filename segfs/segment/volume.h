@@ -100,6 +100,14 @@ static inline uint64_t volume_size(const struct volume *vol)
 
 /* A range outside the segment, or a segment that is unknown or lost, gives -EBADMSG. */
 int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint64_t offset);
+/*
+ * Reads a range past the host's cache, if the device can, into a new buffer. Lowers *from to where
+ * that starts. Free it even after a failure, and then try volume_read().
+ */
+int volume_read_direct(struct volume *vol, uint64_t serial, uint64_t *from, uint64_t to,
+                       uint8_t **bytes);
+/* Advises that the segment's data before `len`, which is flushed, will not be read soon. */
+void volume_uncache(struct volume *vol, uint64_t serial, uint64_t len);
 /* Any failure of these sets `failed`, and gives -EIO. */
 int volume_writev(struct volume *vol, uint64_t serial, const struct iovec *iov, size_t count,
                   uint64_t offset);

@@ -16,7 +16,7 @@
 #define WORKERS_MAX 16
 /* The most that libfuse lets the kernel send: so many pages, and one for the headers. */
 #define REQUEST_PAGES 257
-#define LARGE_REQUEST 65536
+#define LARGE_READ 65536
 
 #define SECOND_NS UINT64_C(1000000000)
 #define TICK_NS 1000000
@@ -152,10 +152,8 @@ static bool deserves_a_thread(struct loop *loop, const struct fuse_in_header *re
 	switch (request->opcode) {
 	case FUSE_IOCTL:
 		return true;
-	case FUSE_WRITE:
-		return request->len >= LARGE_REQUEST;
 	case FUSE_READ:
-		return read->size > LARGE_REQUEST || now_ns() < loop->crowded_until;
+		return read->size > LARGE_READ || now_ns() < loop->crowded_until;
 	case FUSE_FSYNC:
 	case FUSE_FSYNCDIR:
 		return now_ns() < loop->crowded_until;

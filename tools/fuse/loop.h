@@ -4,8 +4,8 @@
  *
  * 1. One thread at a time, the leader, reads requests. After each it looks for the next for a
  *    moment before it sleeps.
- * 2. It serves a request itself and stays the leader, unless that is large, or may wait for the
- *    device while other programs are asking too.
+ * 2. It serves a request itself and stays the leader, unless that is a large read, or may wait for
+ * the device while other programs are asking too.
  * 3. A standby takes over if one request keeps it for more than a tick.
  * 4. With no requests, all of them sleep.
  */
