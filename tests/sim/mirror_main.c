@@ -358,9 +358,10 @@ static void begin(struct cluster *cluster, uint64_t seed)
 
 static uint64_t run_cluster(uint64_t seed, uint64_t *events)
 {
-	struct cluster cluster = {.rng = {seed}, .events = events};
+	struct cluster cluster = {.rng = {seed}};
 	uint64_t steps = rng_between(&cluster.rng, 1, STEPS_MAX);
 
+	cluster.events = events;
 	begin(&cluster, seed);
 	for (uint64_t i = 0; i < steps; i++)
 		step(&cluster);
