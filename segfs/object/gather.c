@@ -77,7 +77,8 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset)
 {
 	struct engine *engine = op->engine;
-	struct fetch fetch = {.once = true};
+	/* A round has its segments cached, and keeps the device busy. */
+	struct fetch fetch = {.once = !engine->index.repacking};
 	int rc = 0;
 
 	op_move_on(op);

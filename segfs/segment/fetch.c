@@ -44,8 +44,8 @@ static bool read_run(const struct fetch *fetch, struct volume *vol, struct run *
 	size_t length = run->to - run->from;
 
 	run->start = run->from;
-	if ((fetch->random ||
-	     (fetch->once && fetch->bytes >= BULK_MIN && length >= BULK_RUN_MIN)) &&
+	if (fetch->once &&
+	    (fetch->random || (fetch->bytes >= BULK_MIN && length >= BULK_RUN_MIN)) &&
 	    !volume_read_direct(vol, run->serial, &run->start, run->to, &run->bytes))
 		return true;
 	free(run->bytes);
