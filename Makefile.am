@@ -8,7 +8,7 @@ noinst_LTLIBRARIES =
 dist_man_MANS =
 CLEANFILES =
 EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
-	docs/stream.md \
+	docs/bench.svg docs/stream.md \
 	docs/devices.md docs/history.md docs/performance.md docs/posix.md docs/space.md \
 	docs/protocol.md docs/replication.md \
 	tools/install-packages tools/packages.txt
