@@ -100,6 +100,16 @@ class Permissions(Mounted):
         for _ in self.now_and_after_remount():
             self.assertEqual((mode(self.file), os.listxattr(self.file)), (0o777, []))
 
+    def test_only_the_owner_clears_setuid_by_an_empty_chown(self):
+        for make in (os.mknod, os.mkfifo):
+            path = self.mnt / make.__name__
+            as_user(ALICE, make, path)
+            path.chmod(0o6755)
+            self.denied(BOB, os.chown, path, -1, -1)
+            self.assertEqual(mode(path), 0o6755)
+            as_user(ALICE, os.chown, path, -1, -1)
+            self.assertEqual(mode(path), 0o755)
+
     def test_root_clears_setuid_only_by_chown(self):
         changes = {append: 0o6777, write_directly: 0o6777, allocate: 0o6777,
                    lambda path: os.truncate(path, 1): 0o6777,

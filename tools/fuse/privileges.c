@@ -3,6 +3,7 @@
  * the kernel says when, and in return stops asking for a file's capabilities before every write.
  * Without it, the kernel clears all but a setgid bit that the group cannot execute.
  */
+#include "snapshot/view.h"
 #include "tools/fuse/adapter.h"
 #include "tools/fuse/loop.h"
 
@@ -16,6 +17,14 @@ static uint32_t disarmed(fuse_req_t req, const struct segfs_stat *st)
 	uint32_t mode = st->mode & ALLPERMS & ~(uint32_t)S_ISUID;
 
 	return (mode & S_IXGRP) || caller_loses_setgid(req, st) ? mode & ~(uint32_t)S_ISGID : mode;
+}
+
+/* The kernel lets anybody chown(-1, -1), since it no longer sees that as a change of mode. */
+static bool is_a_strangers_chown(fuse_req_t req, unsigned mask, const struct segfs_stat *st)
+{
+	uid_t uid = fuse_req_ctx(req)->uid;
+
+	return (mask == SEGFS_SET_CTIME || !S_ISREG(st->mode)) && uid && uid != st->uid;
 }
 
 /* Before a write, and for chown(-1, -1), the kernel sends a request that sets nothing. */
@@ -36,6 +45,8 @@ int privileges_for_setattr(fuse_req_t req, uint64_t ino, unsigned *mask, struct 
 	if (rc || S_ISDIR(st.mode) || !(ours || caller_loses_setgid(req, &st)))
 		return rc;
 	mode = disarmed(req, &st);
+	if (ours && mode != (st.mode & ALLPERMS) && is_a_strangers_chown(req, *mask, &st))
+		return -EPERM;
 	/* The kernel may have cleared setuid itself, in this same request. */
 	if (mode != (st.mode & ALLPERMS) &&
 	    (!(*mask & SEGFS_SET_MODE) || values->mode == (mode | S_ISGID))) {
@@ -54,6 +65,12 @@ int privileges_for_write(fuse_req_t req, uint64_t ino)
 	uint32_t mode;
 	int rc;
 
+	/* The kernel may not have noticed capabilities that a rollback has brought back. */
+	rc = request->opcode == FUSE_FALLOCATE
+	             ? segfs_removexattr(adapter->fs, ino, CAPABILITY_XATTR)
+	             : 0;
+	if (rc && rc != -ENODATA)
+		return rc;
 	/* No flag comes with fallocate. */
 	if (!adapter->clears_privileges ||
 	    (request->opcode == FUSE_WRITE ? !(write->write_flags & WRITE_KILLS) : !request->uid))
