@@ -15,7 +15,7 @@ EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	$(LZ4_CFLAGS) $(ZSTD_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(BLKID_CFLAGS) \
-	$(JANSSON_CFLAGS) $(CRYPTO_CFLAGS) $(SSL_CFLAGS) $(CUNIT_CFLAGS)
+	$(JANSSON_CFLAGS) $(CRYPTO_CFLAGS) $(SSL_CFLAGS) $(ARCHIVE_CFLAGS) $(CUNIT_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes \
 	-Wmissing-prototypes -Wvla $(WERROR)
 
@@ -29,6 +29,9 @@ include snapshot/local.mk
 include replicate/local.mk
 include tools/local.mk
 include tests/local.mk
+include archive/local.mk
+include pieces/local.mk
+include rados/local.mk
 
 # Lets a linter see the sources as the compiler does.
 .PHONY: print-flags

@@ -1,0 +1,1 @@
+# Trees into and out of a volume, with no mount.
