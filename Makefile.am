@@ -21,9 +21,21 @@ AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wconversion -Wshadow -Wstrict-proto
 
 include segfs/local.mk
 
-noinst_LTLIBRARIES += libsegfs.la
-libsegfs_la_SOURCES = $(ENGINE_SOURCES)
-libsegfs_la_LIBADD = $(LZ4_LIBS) $(ZSTD_LIBS) $(XXHASH_LIBS) -lpthread
+# The command and the tests link the engine whole: they use more than the public header.
+noinst_LTLIBRARIES += libengine.la
+libengine_la_SOURCES = $(ENGINE_SOURCES)
+libengine_la_CFLAGS = $(AM_CFLAGS) -fvisibility=hidden
+libengine_la_LIBADD = $(LZ4_LIBS) $(ZSTD_LIBS) $(XXHASH_LIBS) -lpthread
+
+lib_LTLIBRARIES = libsegfs.la
+libsegfs_la_SOURCES =
+libsegfs_la_LIBADD = libengine.la
+libsegfs_la_LDFLAGS = -version-info 1:0:0 -Wl,--version-script=$(srcdir)/segfs/segfs.map
+EXTRA_libsegfs_la_DEPENDENCIES = segfs/segfs.map
+EXTRA_DIST += segfs/segfs.map
+include_HEADERS = segfs/segfs.h
+pkgconfigdir = $(libdir)/pkgconfig
+pkgconfig_DATA = segfs/segfs.pc
 
 include snapshot/local.mk
 include replicate/local.mk

@@ -9,8 +9,8 @@ AM_SILENT_RULES([yes])
 
 AC_PROG_CC
 AM_PROG_AR
-dnl Nothing installs a library, so compile each source once.
-LT_INIT([disable-shared])
+dnl A static library would expose the names of all its internal functions.
+LT_INIT([disable-static])
 m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg-config is missing; run tools/install-packages])])
 PKG_PROG_PKG_CONFIG
 
@@ -32,5 +32,5 @@ PKG_CHECK_MODULES([CUNIT], [cunit], [have_cunit=yes],
 	[AC_MSG_NOTICE([CUnit was not found; the tests will not be built])])
 AM_CONDITIONAL([HAVE_CUNIT], [test "x$have_cunit" = xyes])
 
-AC_CONFIG_FILES([Makefile])
+AC_CONFIG_FILES([Makefile segfs/segfs.pc])
 AC_OUTPUT

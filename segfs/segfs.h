@@ -18,6 +18,11 @@
 #include <sys/types.h>
 #include <sys/uio.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+#pragma GCC visibility push(default)
+
 /* As the `at` argument of a reading call: the present. Any other value is a TID. */
 #define SEGFS_NOW UINT64_MAX
 /* The root directory's inode number. No inode number has bit 63 set. */
@@ -702,5 +707,10 @@ struct segfs_check_result {
  */
 int segfs_check(struct segfs_device *dev, const struct segfs_check_options *options,
                 struct segfs_check_result *result, struct segfs_error *err);
+
+#pragma GCC visibility pop
+#ifdef __cplusplus
+}
+#endif
 
 #endif

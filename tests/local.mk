@@ -16,7 +16,7 @@ tests_libsupport_la_SOURCES = \
 	tests/support/rng.c tests/support/rng.h \
 	tests/support/tape.c tests/support/tape.h \
 	tests/support/world.c tests/support/world.h
-TEST_LIBS = tests/libsupport.la libsegfs.la
+TEST_LIBS = tests/libsupport.la libengine.la
 
 check_LTLIBRARIES += tests/libsim.la
 tests_libsim_la_SOURCES = \

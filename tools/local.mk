@@ -90,4 +90,4 @@ tools_segfs_SOURCES = \
 	tools/fuse/views.c \
 	tools/fuse/writers.c tools/fuse/writers.h \
 	tools/fuse/xattrs.c
-tools_segfs_LDADD = libreplicate.la libsnapshot.la libsegfs.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)
+tools_segfs_LDADD = libreplicate.la libsnapshot.la libengine.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)
