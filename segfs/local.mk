@@ -12,6 +12,7 @@ ENGINE_SOURCES += \
 	segfs/device/file.c \
 	segfs/device/guard.c segfs/device/guard.h \
 	segfs/device/locks.c segfs/device/locks.h \
+	segfs/device/memory.c \
 	segfs/device/set.c segfs/device/set.h
 
 ENGINE_SOURCES += \
@@ -94,6 +95,8 @@ ENGINE_SOURCES += \
 	segfs/repack/cleaner.c segfs/repack/cleaner.h \
 	segfs/repack/collect.c \
 	segfs/repack/copy.c \
+	segfs/repack/compound.c segfs/repack/compound.h \
+	segfs/repack/discard.c segfs/repack/discard.h \
 	segfs/repack/evict.c segfs/repack/evict.h \
 	segfs/repack/gone.c segfs/repack/gone.h \
 	segfs/repack/history.c segfs/repack/history.h \
@@ -132,6 +135,7 @@ ENGINE_SOURCES += \
 	segfs/fs/snapshots.c \
 	segfs/fs/space.c \
 	segfs/fs/timeline.c \
+	segfs/fs/transaction.c \
 	segfs/fs/workers.c \
 	segfs/fs/write.c \
 	segfs/fs/xattr.c
@@ -162,6 +166,11 @@ ENGINE_SOURCES += \
 	segfs/heal/showing.c segfs/heal/showing.h \
 	segfs/heal/treat.c \
 	segfs/heal/wire.h
+
+ENGINE_SOURCES += \
+	segfs/paths/handle.c \
+	segfs/paths/names.c segfs/paths/names.h \
+	segfs/paths/resolve.c
 
 ENGINE_SOURCES += \
 	segfs/check/census.c \

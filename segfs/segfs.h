@@ -110,6 +110,13 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
  */
 int segfs_device_claim(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err);
 
+/*
+ * Makes `size` bytes of memory a device. They stay the caller's, and hold the whole volume once
+ * the filesystem is closed. With NULL it allocates them itself, until the device is closed.
+ * It has no locks, so open only one filesystem on it at a time.
+ */
+int segfs_device_memory(void *bytes, size_t size, struct segfs_device **dev);
+
 /* Empties an image file opened by segfs_device_open() and makes it `size` sparse bytes. */
 int segfs_device_recreate(struct segfs_device *dev, uint64_t size, struct segfs_error *err);
 
@@ -418,6 +425,88 @@ int segfs_removexattr(struct segfs *fs, uint64_t ino, const char *name);
 ssize_t segfs_getxattr(struct segfs *fs, uint64_t at, uint64_t ino, const char *name, void *buf,
                        size_t len);
 ssize_t segfs_listxattr(struct segfs *fs, uint64_t at, uint64_t ino, char *buf, size_t len);
+
+/* ---- Paths. Symbolic links lead within the volume, and ".." stops at its root. ---- */
+
+/* Flags for these calls, beside SEGFS_HOLD. */
+enum {
+	SEGFS_NO_FOLLOW = 1 << 1,   /* a symbolic link at the end is not followed */
+	SEGFS_NO_SYMLINKS = 1 << 2, /* one that would be followed gives -ELOOP */
+};
+
+/*
+ * Finds what a path leads to, from `dir` unless it starts with '/'. Fails as stat(2) does.
+ * Each name is looked up by itself, so this is atomic only in the past or in a transaction.
+ */
+int segfs_resolve(struct segfs *fs, uint64_t at, uint64_t dir, const char *path, unsigned flags,
+                  struct segfs_stat *st);
+
+/* Gives the last name, which need not exist, and its directory. -EINVAL for "/", "." and "..". */
+int segfs_resolve_parent(struct segfs *fs, uint64_t at, uint64_t dir, const char *path,
+                         unsigned flags, uint64_t *parent, char name[SEGFS_NAME_MAX + 1]);
+
+/* As mkdir(2), remove(3) and rename(2), from the root. No umask applies; the caller is the owner.
+ */
+int segfs_mkdir(struct segfs *fs, const char *path, uint32_t mode);
+int segfs_remove(struct segfs *fs, const char *path);
+int segfs_move(struct segfs *fs, const char *from, const char *to, unsigned rename_flags);
+
+/* ---- Handles: a file or directory, and a position. One thread at a time may use each. ---- */
+
+struct segfs_file;
+
+enum {
+	SEGFS_OPEN_WRITE = 1 << 3,     /* -EROFS in the past; the next three imply it */
+	SEGFS_OPEN_CREATE = 1 << 4,    /* as segfs_mkdir(); never through a dangling link */
+	SEGFS_OPEN_EXCLUSIVE = 1 << 5, /* creates, or gives -EEXIST */
+	SEGFS_OPEN_TRUNCATE = 1 << 6,
+};
+
+/*
+ * Opens a regular file, or a directory for reading, by its path from the root. The handle keeps
+ * the file after its last name is gone, or keeps its TID from being pruned. Close it before `fs`.
+ */
+int segfs_file_open(struct segfs *fs, uint64_t at, const char *path, unsigned flags, uint32_t mode,
+                    struct segfs_file **file);
+/* Saves a version if the handle was for writing, and frees it, even when it fails. */
+int segfs_file_close(struct segfs_file *file);
+
+/* For the calls that take an inode number. */
+uint64_t segfs_file_ino(const struct segfs_file *file);
+
+ssize_t segfs_file_read(struct segfs_file *file, void *buf, size_t len);
+/* Writes all of it, in pieces of segfs_info.write_max. The position tells how far a failure got. */
+int segfs_file_write(struct segfs_file *file, const void *buf, size_t len);
+/* As lseek(2), with SEEK_SET, SEEK_CUR or SEEK_END. A directory can only go back to 0. */
+int64_t segfs_file_seek(struct segfs_file *file, int64_t offset, int whence);
+int segfs_file_truncate(struct segfs_file *file, uint64_t size);
+/* Gives 1 and a directory's next entry, or 0 at its end. */
+int segfs_file_next(struct segfs_file *file, struct segfs_dirent *entry);
+
+/* ---- Transactions of many calls ---- */
+
+/*
+ * The changes that this thread makes from now on become visible together, and survive a crash
+ * together or not at all, however large they are. Other threads read the state before it, and
+ * their changes wait. A call that fails leaves the transaction open.
+ *
+ * It needs free space for all that it does, deleting included, and a segment besides. A file
+ * that it unlinks goes when it ends. Within it, segfs_begin(), segfs_rollback(), segfs_purge(),
+ * segfs_config_set() and changes to snapshots give -EDEADLK. segfs_close() aborts it.
+ */
+int segfs_begin(struct segfs *fs);
+
+/*
+ * Ends it, and gives the first TID that shows it (tid may be NULL); or fails, and aborts it.
+ * Like any change, it is durable after a sync. -EINVAL if this thread has none, here and below.
+ */
+int segfs_commit(struct segfs *fs, uint64_t *tid);
+
+/*
+ * Ends it, and leaves no trace in the files or their history. That works on a full volume, and
+ * gives the space back at once, but costs a checkpoint and a repack of the log's last segment.
+ */
+int segfs_abort(struct segfs *fs);
 
 /* ---- History. Each `last` and `next` call gives -ENOENT when there is no more. ---- */
 

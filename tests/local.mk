@@ -24,6 +24,7 @@ tests_libsim_la_SOURCES = \
 	tests/sim/model.c tests/sim/model.h \
 	tests/sim/ops.h tests/sim/ops_history.c tests/sim/ops_inodes.c tests/sim/ops_names.c \
 	tests/sim/ops_devices.c tests/sim/ops_devices.h \
+	tests/sim/ops_transaction.c \
 	tests/sim/power.c tests/sim/power.h \
 	tests/sim/program.c tests/sim/program.h \
 	tests/sim/workload.c tests/sim/workload.h

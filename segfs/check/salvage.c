@@ -1,10 +1,13 @@
 #include "segfs/check/salvage.h"
 
+#include <inttypes.h>
+
 #include "segfs/check/rules.h"
 #include "segfs/fs/load.h"
 #include "segfs/index/checkpoint.h"
 #include "segfs/object/rollback.h"
 #include "segfs/object/settings.h"
+#include "segfs/repack/compound.h"
 #include "segfs/repack/history.h"
 
 int salvage_progress(struct salvage *salvage, const char *stage, const struct walk *walk)
@@ -191,6 +194,35 @@ static int mend(struct salvage *salvage, bool whole)
 	return rc || !whole ? rc : rules_apply(salvage->checker);
 }
 
+/*
+ * If the end of a compound may be among what is lost, undoing it could take all that followed.
+ * Then it is kept, as far as it goes. The next mount clears up after one that is undone.
+ */
+static int settle_compound(struct salvage *salvage)
+{
+	struct checker *checker = salvage->checker;
+	struct engine *engine = salvage->engine;
+	struct cleaner cleaner = {.engine = engine};
+	bool ended = gaps_find(&engine->gaps, engine->pending), doubted = false;
+	int rc;
+
+	if (!engine->compound.unfinished)
+		return 0;
+	for (size_t i = 0; i < salvage->doubts.count; i++)
+		doubted |= doubt_is_real(salvage, &salvage->doubts.at[i]) &&
+		           salvage->doubts.at[i].to >= engine->pending;
+	if (!ended && !doubted) {
+		rc = compound_undo(&cleaner);
+		cleaner_destroy(&cleaner);
+		return rc;
+	}
+	if (!ended)
+		checker_tell(checker, SEGFS_FINDING_LOST, 0, SEGFS_NOW,
+		             "a transaction that began at TID %" PRIu64 " may be only partly there",
+		             engine->pending);
+	return compound_dismiss(&checker->op);
+}
+
 static int make_whole(struct salvage *salvage)
 {
 	struct checker *checker = salvage->checker;
@@ -201,6 +233,8 @@ static int make_whole(struct salvage *salvage)
 		rc = refill_from_replica(salvage);
 	if (!rc)
 		rc = rollback_finish(&checker->op, true);
+	if (!rc)
+		rc = settle_compound(salvage);
 	for (size_t i = 0; i < salvage->doubts.count; i++)
 		checker->records_lost |= doubt_is_real(salvage, &salvage->doubts.at[i]);
 	if (!rc)

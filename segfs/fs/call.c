@@ -20,6 +20,11 @@ int call_give(struct op *op, const struct inode *inode, unsigned flags, struct s
 	return 0;
 }
 
+int call_begin_outside(struct op *op)
+{
+	return op->inside ? -EDEADLK : change_begin(op);
+}
+
 int call_begin_file(struct op *op, uint64_t ino, struct inode *inode)
 {
 	int rc = change_begin(op);

@@ -47,6 +47,11 @@ void space_resume(struct segfs *fs);
 /* What there is to do before closing. */
 void space_finish(struct segfs *fs);
 
+/* ---- transaction.c ---- */
+
+/* Undoes the one that is unfinished, if any, and clears up after those before. Hold the lock. */
+int transaction_undo(struct segfs *fs);
+
 /* ---- workers.c. Call these without the lock. ---- */
 
 int workers_start(struct segfs *fs);
@@ -57,6 +62,8 @@ void workers_stop(struct segfs *fs);
 /* op_leave(), after sweeping up what a successful change has left. */
 int call_leave(struct op *op, int rc);
 
+/* change_begin(), for what a transaction of the caller's could not undo. */
+int call_begin_outside(struct op *op);
 /* change_begin(), for changing the contents of a file, which it loads. */
 int call_begin_file(struct op *op, uint64_t ino, struct inode *inode);
 /* Stores the inode and commits. If it is `unsaved`, the next segfs_save() marks it. */

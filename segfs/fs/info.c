@@ -21,7 +21,7 @@ void segfs_info(struct segfs *fs, struct segfs_info *info)
 		.slave = engine->replica.slave,
 		.receiving = engine->replica.high > engine->replica.shown,
 		.incomplete = engine->replica.incomplete,
-		.pending_tid = engine->pending,
+		.pending_tid = engine_rollback_tid(engine),
 		.inodes = engine->index.totals.inodes,
 		.cache_bytes = engine->index.cache.bytes,
 	};

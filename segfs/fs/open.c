@@ -29,8 +29,9 @@ static int become_writer(struct engine *engine, const struct loaded *loaded)
 	return rc == -ENOSPC && !engine->vol.failed ? 0 : rc;
 }
 
-static int recover(struct engine *engine, const struct loaded *loaded)
+static int recover(struct segfs *fs, const struct loaded *loaded)
 {
+	struct engine *engine = &fs->engine;
 	struct replay replay = {.index = &engine->index, .writable = !engine->read_only};
 	struct op op;
 	int rc;
@@ -44,8 +45,8 @@ static int recover(struct engine *engine, const struct loaded *loaded)
 	replay_end(&replay);
 	if (!rc)
 		PERSIST(rc, settings_load(&op));
-	/* If it cannot be finished, the state before it can still be read. */
-	if (!rc && !engine->read_only && rollback_finish(&op, false))
+	/* If either fails, the state before it can still be read. */
+	if (!rc && !engine->read_only && (rollback_finish(&op, false) || transaction_undo(fs)))
 		return op_leave(&op, 0);
 	if (!rc && !engine->read_only)
 		rc = sweep_orphans(&op);
@@ -92,7 +93,8 @@ int fs_start(struct segfs *fs, struct segfs_device *dev, const struct identity *
 		rc = start_without_index(engine, err);
 	} else if (!(rc = load_checkpoint(engine, dev, identity, options, &loaded, err))) {
 		engine->following = options->following;
-		rc = recover(engine, &loaded);
+		fs->cleaner.engine = engine;
+		rc = recover(fs, &loaded);
 		space_start(fs);
 		if (!rc)
 			space_resume(fs);
@@ -165,7 +167,10 @@ static int finish(struct segfs *fs)
 	struct op op;
 	int rc;
 
-	op_enter(&op, engine, SEGFS_NOW);
+	pthread_mutex_lock(&engine->lock);
+	if (engine->compound.open)
+		transaction_undo(fs);
+	op_begin(&op, engine, SEGFS_NOW);
 	counts_free(&engine->holds);
 	sweep_orphans(&op);
 	space_finish(fs);

@@ -78,15 +78,13 @@ static int note_purging(struct op *op, bool purging)
 	return rc ? rc : change_commit(op, PURPOSE_REPAIR);
 }
 
-int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
-                const struct segfs_progress *progress, struct segfs_purge_result *result)
+static int purge(struct segfs *fs, const struct segfs_link *links, size_t count,
+                 const struct segfs_progress *progress, struct segfs_purge_result *result)
 {
 	uint64_t resumed = 0;
 	struct tidy tidy;
 	int rc;
 
-	*result = (struct segfs_purge_result){0};
-	pthread_mutex_lock(&fs->engine.lock);
 	tidy_begin(&tidy, &fs->cleaner, progress);
 	PERSIST(rc, setting_get(&tidy.op, LOCAL_PURGING, &resumed));
 	if (!rc && count && fs->engine.replica.slave)
@@ -100,7 +98,25 @@ int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
 		rc = scour(&tidy, result);
 	if (!rc && (count || resumed))
 		PERSIST(rc, note_purging(&tidy.op, false));
-	tidy_end(&tidy, rc);
-	pthread_mutex_unlock(&fs->engine.lock);
-	return rc;
+	return tidy_end(&tidy, rc);
+}
+
+/* Beside a transaction of the caller's, it would erase what undoing that needs. */
+int segfs_purge(struct segfs *fs, const struct segfs_link *links, size_t count,
+                const struct segfs_progress *progress, struct segfs_purge_result *result)
+{
+	struct engine *engine = &fs->engine;
+	struct op op;
+	int rc;
+
+	*result = (struct segfs_purge_result){0};
+	op_enter(&op, engine, SEGFS_NOW);
+	if (op.inside)
+		return op_leave(&op, -EDEADLK);
+	op_await_all(&op);
+	engine->compound.barred++;
+	rc = purge(fs, links, count, progress, result);
+	engine->compound.barred--;
+	pthread_cond_broadcast(&engine->unclaimed);
+	return op_leave(&op, rc);
 }

@@ -11,7 +11,7 @@ static int find(struct op *op, const char *name, struct named *named)
 static int create(struct op *op, const char *name, uint64_t at, uint64_t *tid)
 {
 	struct named named;
-	int rc = change_begin(op);
+	int rc = call_begin_outside(op);
 
 	if (!rc)
 		rc = engine_has_tid(op->engine, at) ? find(op, name, &named) : -ERANGE;
@@ -40,7 +40,7 @@ int segfs_snapshot_create(struct segfs *fs, const char *name, uint64_t at, uint6
 static int drop(struct op *op, const char *name)
 {
 	struct named named;
-	int rc = change_begin(op);
+	int rc = call_begin_outside(op);
 
 	if (!rc)
 		rc = find(op, name, &named);

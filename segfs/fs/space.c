@@ -74,7 +74,7 @@ static int configure(struct op *op, const struct segfs_config *config)
 		{LOCAL_FOLLOW_DELETIONS, config->follow_deletions},
 		{LOCAL_SYNC_MS, config->sync_ms},
 	};
-	int rc = change_begin(op);
+	int rc = call_begin_outside(op);
 
 	for (size_t i = 0; !rc && i < sizeof(settings) / sizeof(settings[0]); i++)
 		rc = setting_put(op, settings[i][0], settings[i][1]);

@@ -21,6 +21,16 @@ static int throttle(struct engine *engine)
 	return rc == -ENOSPC ? 0 : rc;
 }
 
+/* Whoever is tidying goes on beside a compound, but leaves the tree alone. */
+static bool is_shut_out(const struct op *op)
+{
+	const struct engine *engine = op->engine;
+
+	if (engine->compound.unfinished)
+		return !op->inside && !op->tidying;
+	return engine->pending && engine->sole != op;
+}
+
 int change_begin(struct op *op)
 {
 	struct engine *engine = op->engine;
@@ -29,9 +39,9 @@ int change_begin(struct op *op)
 
 	if (rc)
 		return rc;
-	while (engine->sole && engine->sole != op && !op->claim && !op->tidying)
-		pthread_cond_wait(&engine->unclaimed, &engine->lock);
-	if (engine->vol.failed || (engine->pending && engine->sole != op))
+	if (!op->claim && !op->tidying)
+		op_await_all(op);
+	if (engine->vol.failed || is_shut_out(op))
 		return -EROFS;
 	if (engine->log.head.tid + 1 >= TID_LIMIT)
 		return -EOVERFLOW;
@@ -43,9 +53,9 @@ int change_begin(struct op *op)
 		payload_free(&op->payloads[i]);
 	/* A slave's own transactions keep just ahead of the TIDs that it receives. */
 	clock = engine->replica.slave ? 0 : env_clock(&engine->vol.env);
-	txn_reset(&engine->txn,
-	          engine->pending ? engine->pending
-	                          : max64(min64(clock, CLOCK_LIMIT), engine->log.head.tid + 1));
+	txn_reset(&engine->txn, engine_rollback_tid(engine) ? engine->pending
+	                                                    : max64(min64(clock, CLOCK_LIMIT),
+	                                                            engine->log.head.tid + 1));
 	return 0;
 }
 
@@ -153,6 +163,13 @@ int change_commit(struct op *op, enum purpose purpose)
 		return 0;
 	if (engine->replica.slave && !op->mirroring && changes_the_tree(txn))
 		return -EROFS;
+	if (engine->compound.unfinished && changes_the_tree(txn)) {
+		if (!op->inside)
+			return -EROFS;
+		/* The room that is kept for deleting is needed to undo it. */
+		if (!op->tidying)
+			purpose = PURPOSE_GROW;
+	}
 	if (forking)
 		rc = lineage_begin(op, engine->log.head.tid);
 	if (!rc)

@@ -52,7 +52,11 @@ uint64_t engine_durable_tid(struct engine *engine)
 		if (log->flushed.sequence >= log->changed)
 			engine->durable_tid = engine->replica.shown;
 	} else if (log->flushed.tid >= log->spanning) {
-		engine->durable_tid = log_whole_tid(log, &log->flushed);
+		uint64_t tid = min64(log_whole_tid(log, &log->flushed), engine_tid(engine));
+		/* The flush may have come in the middle of a compound. */
+		const struct gap *gap = gaps_find(&engine->gaps, tid);
+
+		engine->durable_tid = gap ? max64(engine->durable_tid, gap->first - 1) : tid;
 	}
 	return min64(engine->durable_tid, engine_tid(engine));
 }

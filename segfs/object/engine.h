@@ -29,6 +29,14 @@ struct watch {
 	bool stale; /* the volume has been rewound under it */
 };
 
+/* The caller's transaction, of many calls; see repack/compound.h. */
+struct compound {
+	bool unfinished; /* engine->pending is its first TID */
+	bool open;       /* and this thread is at work on it: */
+	pthread_t owner;
+	unsigned barred; /* by this many jobs, none may begin */
+};
+
 struct engine {
 	struct volume vol;
 	pthread_mutex_t lock;
@@ -72,11 +80,13 @@ struct engine {
 	pthread_cond_t unclaimed;
 
 	/*
-	 * A transaction that takes many steps: its TID, which stays out of sight until
-	 * it is whole, or 0. No other operation makes changes while one is `sole`.
+	 * A rollback or a compound: its first TID, from which on all stays out of sight until
+	 * it is whole; or 0. No other operation makes changes while one is `sole`.
 	 */
 	uint64_t pending;
 	const struct op *sole;
+	struct compound compound;
+	bool gaps_busy; /* they are being recorded, and must not be added to */
 
 	/*
 	 * If set, gets some space back when a change would be refused, dropping the lock.
@@ -107,6 +117,12 @@ static inline uint64_t engine_tid(const struct engine *engine)
 	if (engine->replica.slave)
 		return engine->replica.shown;
 	return engine->pending ? engine->pending - 1 : engine->log.head.tid;
+}
+
+/* The TID of an unfinished rollback, which all its steps share; or 0. */
+static inline uint64_t engine_rollback_tid(const struct engine *engine)
+{
+	return engine->compound.unfinished ? 0 : engine->pending;
 }
 
 /* The newest that a power cut cannot take. Hold the lock. */

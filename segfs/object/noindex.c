@@ -14,6 +14,11 @@ struct carrier {
 	struct coverage carried;
 };
 
+struct logged {
+	struct deletion deletion;
+	size_t order; /* in the log */
+};
+
 struct noindex {
 	struct engine *engine;
 	struct trace trace;
@@ -23,13 +28,13 @@ struct noindex {
 
 	segment_list segments;
 	VEC(struct carrier) carriers;
-	bool housing;        /* some object's home is an id that a segment only carries */
-	struct map read;     /* serial to enum verdict */
-	struct map ready;    /* object to enum verdict; guarded by the engine lock */
-	struct map doubtful; /* the objects with a record whose stamp is lost */
-	struct map masters;  /* object to its newest master so far, a struct record */
-	struct map homes;    /* object to the logical id that its original master leads to */
-	VEC(struct deletion) recent; /* sorted */
+	bool housing;              /* some object's home is an id that a segment only carries */
+	struct map read;           /* serial to enum verdict */
+	struct map ready;          /* object to enum verdict; guarded by the engine lock */
+	struct map doubtful;       /* the objects with a record whose stamp is lost */
+	struct map masters;        /* object to its newest master so far, a struct record */
+	struct map homes;          /* object to the logical id that its original master leads to */
+	VEC(struct logged) recent; /* sorted, one for each record */
 };
 
 static int by_identity(const void *left, const void *right)
@@ -39,6 +44,32 @@ static int by_identity(const void *left, const void *right)
 	if (a->object != b->object)
 		return compare64(a->object, b->object);
 	return a->key != b->key ? compare64(a->key, b->key) : compare64(a->create, b->create);
+}
+
+static int by_identity_and_order(const void *left, const void *right)
+{
+	int order = by_identity(left, right);
+
+	return order ? order
+	             : compare64(((const struct logged *)left)->order,
+	                         ((const struct logged *)right)->order);
+}
+
+/* Of two deletions of one record the earlier counts, unless it was revived in between. */
+static void fold_deletions(struct noindex *noindex)
+{
+	struct logged *recent = noindex->recent.at;
+	size_t count = 0;
+
+	vec_sort(&noindex->recent, by_identity_and_order);
+	for (size_t i = 0; i < noindex->recent.count; i++) {
+		if (!count || by_identity(&recent[count - 1], &recent[i]))
+			recent[count++] = recent[i];
+		else if (!recent[count - 1].deletion.deleted ||
+		         recent[i].deletion.deleted < recent[count - 1].deletion.deleted)
+			recent[count - 1] = recent[i];
+	}
+	noindex->recent.count = count;
 }
 
 static int note_master(struct noindex *noindex, const struct record *record, enum source source)
@@ -80,7 +111,7 @@ static int take_record(struct noindex *noindex, struct record *record, enum sour
 	if (source != FOUND_IN_TABLE)
 		return map_add(&noindex->doubtful, record->object) ? 0 : -ENOMEM;
 	logged = noindex->recent.count ? bsearch(&wanted, noindex->recent.at, noindex->recent.count,
-	                                         sizeof(wanted), by_identity)
+	                                         sizeof(struct logged), by_identity)
 	                               : NULL;
 	if (logged)
 		record->deleted = logged->deleted;
@@ -228,6 +259,13 @@ static int fault(void *context, uint64_t object)
 	return RETRY;
 }
 
+static int note_deletion(struct noindex *noindex, struct deletion deletion)
+{
+	const struct logged logged = {deletion, noindex->recent.count};
+
+	return vec_push(&noindex->recent, logged);
+}
+
 /* The commits since `settled` must all be there: no stamp tells of their deletions. */
 static int list_deletions(struct noindex *noindex, const struct position *settled)
 {
@@ -250,7 +288,7 @@ static int list_deletions(struct noindex *noindex, const struct position *settle
 				rc = -EUCLEAN;
 			for (uint32_t i = 0;
 			     rc >= 0 && walk.has_commit && i < walk.commit.deletion_count; i++)
-				rc = vec_push(&noindex->recent, commit_deletion(&walk.commit, i));
+				rc = note_deletion(noindex, commit_deletion(&walk.commit, i));
 			next = walk.has_commit ? walk.commit.link.serial : 0;
 			if (rc >= 0)
 				rc = trace_follow(vol, &walk);
@@ -278,7 +316,7 @@ static int read_recent(struct noindex *noindex)
 	if (!rc && end->tid < survey.committed_tid)
 		rc = -EUCLEAN;
 	survey_free(&survey);
-	vec_sort(&noindex->recent, by_identity);
+	fold_deletions(noindex);
 	if (!rc)
 		rc = volume_list(vol, false, &noindex->segments);
 	for (size_t i = 0; rc >= 0 && i < noindex->segments.count; i++) {

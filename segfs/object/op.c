@@ -9,6 +9,7 @@ int op_enter(struct op *op, struct engine *engine, uint64_t at)
 int op_begin(struct op *op, struct engine *engine, uint64_t at)
 {
 	*op = (struct op){.engine = engine, .at = at, .erasures = engine->erasures};
+	op->inside = engine->compound.open && pthread_equal(engine->compound.owner, pthread_self());
 	LIST_INSERT_HEAD(&engine->ops, op, link);
 	return engine_has_tid(engine, at) ? RETRY : -ERANGE;
 }
@@ -37,6 +38,9 @@ void op_move_on(struct op *op)
 
 void op_freeze(struct op *op)
 {
+	/* No other thread can change what it sees. */
+	if (op->inside)
+		return;
 	op->frozen |= op->at == SEGFS_NOW;
 	if (op->at == SEGFS_NOW)
 		op->at = engine_tid(op->engine);
@@ -56,7 +60,7 @@ static uint64_t moment(const struct op *op, uint64_t object)
 		               ? SEGFS_NOW
 		               : min64(op->at, engine->replica.shown);
 	if (engine->pending && op->at == SEGFS_NOW)
-		return engine->sole == op ? SEGFS_NOW : engine_tid(engine);
+		return op->inside || engine->sole == op ? SEGFS_NOW : engine_tid(engine);
 	return op->at == engine->log.head.tid ? SEGFS_NOW : op->at;
 }
 
@@ -209,17 +213,23 @@ int op_claim(struct op *op, uint64_t ino)
 	return 0;
 }
 
+void op_await_all(struct op *op)
+{
+	struct engine *engine = op->engine;
+
+	while ((engine->sole && engine->sole != op) || (engine->compound.open && !op->inside))
+		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+}
+
 /* Those that have claimed a file go on meanwhile, since they count on what they have read. */
 void op_claim_all(struct op *op)
 {
 	struct engine *engine = op->engine;
 
-	while (engine->sole && engine->sole != op)
-		pthread_cond_wait(&engine->unclaimed, &engine->lock);
+	op_await_all(op);
 	engine->sole = op;
 	while (engine->claimed.count)
 		pthread_cond_wait(&engine->unclaimed, &engine->lock);
-	op_claim_tidying(op);
 }
 
 void op_claim_tidying(struct op *op)

@@ -25,6 +25,7 @@ struct op {
 	uint64_t round, erasures; /* the last that it has allowed for */
 	bool frozen;              /* `at` stands for the present */
 	bool mirroring;           /* it may change a slave's tree */
+	bool inside;              /* it is part of the compound, and sees its changes */
 	bool tidying;             /* it holds engine->tidying */
 
 	struct record fetched; /* whose data is in `bytes` */
@@ -79,7 +80,9 @@ int op_after_read(struct op *op, int rc);
 int op_await(struct op *op, uint64_t ino);
 /* Keeps others from changing the file's contents until op_leave(). Await it first. */
 int op_claim(struct op *op, uint64_t ino);
-/* Keeps others from changing anything until op_leave(). May wait. */
+/* Waits until no other operation is `sole`, and no other thread has a compound open. */
+void op_await_all(struct op *op);
+/* Keeps all but whoever is tidying from changing anything until op_leave(). May wait. */
 void op_claim_all(struct op *op);
 /* Keeps others from pruning, repacking and rolling back. May wait. */
 void op_claim_tidying(struct op *op);

@@ -115,9 +115,10 @@ int rollback_finish(struct op *op, bool lenient)
 	struct entry entry;
 	int rc;
 
-	if (!op->engine->pending)
+	if (!engine_rollback_tid(op->engine))
 		return 0;
 	op_claim_all(op);
+	op_claim_tidying(op);
 	op->engine->log.spanning = op->engine->pending;
 	PERSIST(rc, op_get(op, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry));
 	if (!rc) {
@@ -143,7 +144,12 @@ int rollback(struct op *op, uint64_t target, uint64_t *tid, uint64_t *cost)
 
 	if (engine->replica.slave)
 		return -EROFS;
+	if (op->inside)
+		return -EDEADLK;
 	op_claim_all(op);
+	op_claim_tidying(op);
+	if (engine->pending)
+		return -EROFS;
 	if (!engine_has_tid(engine, target) || target == SEGFS_NOW)
 		return -ERANGE;
 	rc = change_begin(op);

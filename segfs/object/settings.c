@@ -154,6 +154,19 @@ static int load_purged(struct op *op)
 	return rc == -ENOENT ? 0 : rc;
 }
 
+static int load_pending(struct op *op)
+{
+	struct engine *engine = op->engine;
+	struct entry entry;
+	int rc = op_get(op, OBJECT_LOCAL, LOCAL_COMPOUND, &entry);
+
+	engine->compound.unfinished = !rc;
+	if (rc == -ENOENT)
+		rc = op_get(op, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry);
+	engine->pending = rc ? 0 : entry.record.create;
+	return rc == -ENOENT ? 0 : rc;
+}
+
 int settings_load(struct op *op)
 {
 	struct engine *engine = op->engine;
@@ -171,10 +184,9 @@ int settings_load(struct op *op)
 	if (rc && rc != -ENOENT)
 		return rc;
 	engine->has_transients = !rc;
-	rc = index_get(&engine->index, &op->pins, SEGFS_NOW, OBJECT_LOCAL, LOCAL_ROLLBACK, &entry);
-	if (rc && rc != -ENOENT)
+	rc = load_pending(op);
+	if (rc)
 		return rc;
-	engine->pending = rc ? 0 : entry.record.create;
 	engine->settled_tid = engine->pending ? engine->pending - 1 : engine->log.head.tid;
 	rc = replica_load(op);
 	/* What was backdated or changed before the volume was opened is not known. */

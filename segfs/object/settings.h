@@ -27,6 +27,9 @@ enum {
 	LOCAL_REWRITE_BEFORE, /* these three: see repack/resume.h */
 	LOCAL_REWRITE_CODEC,
 	LOCAL_LEAVING,
+	LOCAL_COMPOUND, /* these three: see repack/compound.h */
+	LOCAL_UNDONE_TID,
+	LOCAL_UNDONE_SERIAL,
 	LOCAL_REPLICA = 32, /* see replica.h */
 	LOCAL_FOLLOW_DELETIONS,
 	LOCAL_SYNC_MS,

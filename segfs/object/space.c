@@ -20,8 +20,9 @@ uint64_t space_reserves(struct engine *engine, enum purpose purpose)
 	uint64_t kept = index_headroom(&engine->index, purpose < PURPOSE_DELETE ? DIRTY_MIN : 0) +
 	                excess(REPACK_RESERVE, engine->borrowed) * size;
 
+	/* Undoing a compound gives up the rest of the log's segment. */
 	if (purpose == PURPOSE_GROW)
-		kept += for_deleting;
+		kept += for_deleting + (engine->compound.open ? size : 0);
 	else if (purpose == PURPOSE_TIDY)
 		kept += for_deleting - for_deleting / 4;
 	else

@@ -7,9 +7,10 @@ struct sweeping {
 	record_list records;
 };
 
+/* During a compound, other threads can still find the inode and take holds on it. */
 static bool is_held(const struct op *op, uint64_t ino)
 {
-	return counts_get(&op->engine->holds, ino) > 0;
+	return op->inside || counts_get(&op->engine->holds, ino) > 0;
 }
 
 /* All but the masters, which history needs, and the inode. */
@@ -137,8 +138,8 @@ int sweep_orphans(struct op *op)
 	struct entry entry;
 	uint64_t ino = 0;
 
-	/* A slave's are swept by its master. */
-	if (op->engine->replica.slave || op->engine->following)
+	/* A slave's are swept by its master, and a compound's when it ends. */
+	if (op->engine->replica.slave || op->engine->following || op->engine->compound.unfinished)
 		return 0;
 	for (;;) {
 		int rc = op_next(op, OBJECT_ORPHANS, &ino, KEY_CONTENT_LAST, &entry);

@@ -42,7 +42,8 @@ int transients_erase(struct op *op)
 	struct txn *txn = &engine->txn;
 	uint64_t object = 0, since = 0;
 
-	/* During a rollback, and on a slave, others are reading the present as a past. */
+	/* During a rollback or a compound, and on a slave, others are reading the present as a
+	 * past. */
 	if (!engine->has_transients || engine->pending || engine->replica.slave ||
 	    !LIST_EMPTY(&engine->watches))
 		return 0;
@@ -123,7 +124,7 @@ static int list_keepers(struct op *op, struct settling *settling, uint64_t objec
 
 /*
  * A source can state any switch TID, and must not erase by that what a slave has shown. So it
- * does not count for a record that lived together with an inode that kept history.
+ * does not count for a record that some kept TID sees with an inode that kept history.
  */
 static int doubt_switch(struct op *op, struct settling *settling, const struct record *dead,
                         uint64_t *since)
@@ -132,8 +133,11 @@ static int doubt_switch(struct op *op, struct settling *settling, const struct r
 
 	for (size_t i = 0; i < settling->keepers.count; i++) {
 		const struct record *keeper = &settling->keepers.at[i];
+		/* An inferred deletion is put at the end of its gap, however early it was. */
+		uint64_t together =
+			gaps_skip(&op->engine->gaps, max64(keeper->create, dead->create));
 
-		if (keeper->create < dead->deleted && record_last_seen(keeper) >= dead->create)
+		if (together < dead->deleted && together <= record_last_seen(keeper))
 			*since = 0;
 	}
 	return rc;

@@ -18,6 +18,7 @@ void tidy_begin(struct tidy *tidy, struct cleaner *cleaner, const struct segfs_p
 	*tidy = (struct tidy){
 		.cleaner = cleaner, .engine = cleaner->engine, .progress = progress, .stage = ""};
 	op_begin(&tidy->op, tidy->engine, SEGFS_NOW);
+	tidy->op.inside = false;
 	op_claim_tidying(&tidy->op);
 }
 

@@ -130,6 +130,7 @@ static int record_gaps(struct tidy *tidy, gap_list *recorded)
 	record_list old = {0};
 	int rc = vec_reserve(recorded, engine->gaps.count + 1);
 
+	engine->gaps_busy = true;
 	for (size_t i = 0; !rc && i < engine->gaps.count; i++) {
 		const struct gap *gap = &engine->gaps.at[i];
 
@@ -141,6 +142,8 @@ static int record_gaps(struct tidy *tidy, gap_list *recorded)
 				gaps_add(recorded, *gap);
 		} while (rc > 0 || rc == RETRY);
 	}
+	engine->gaps_busy = false;
+	pthread_cond_broadcast(&engine->unclaimed);
 	vec_free(&old);
 	if (rc) {
 		gap_list unrecorded = engine->gaps;

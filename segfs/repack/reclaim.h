@@ -21,4 +21,10 @@ int repack(struct cleaner *cleaner, const struct segfs_repack_options *options,
 /* Goes on deleting the files whose removal ran out of room. 1 if that may have done anything. */
 int reclaim_orphans(struct tidy *tidy);
 
+/* Repeats a step that makes one transaction. Whoever is tidying must make room for itself. */
+#define INSIST(rc, tidy, call)                                                                     \
+	do                                                                                         \
+		(rc) = (call);                                                                     \
+	while ((rc) == RETRY || ((rc) == -ENOSPC && !reclaim(tidy, true)))
+
 #endif

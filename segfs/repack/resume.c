@@ -29,7 +29,7 @@ static int store(struct tidy *tidy, const struct setting *settings, size_t count
 	}
 	/* Nothing else can be committed during a rollback, which may be waiting for this job's
 	 * room. */
-	if (rc || same || tidy->engine->pending)
+	if (rc || same || engine_rollback_tid(tidy->engine))
 		return rc;
 	PERSIST(rc, put_all(&tidy->op, settings, count));
 	return rc ? rc : log_sync(&tidy->engine->log);

@@ -110,6 +110,7 @@ static void begin(struct sim *sim, uint64_t seed, bool twin)
 		sim->work.write_bits = 18;
 		sim->work.tidiness = 0;
 	}
+	sim->work.transactions = seed % 2 ? 25 : 0;
 	sim->work.rng = rng;
 	world_init(&sim->world, seed);
 	sim->world.twin = twin;
@@ -216,6 +217,8 @@ static enum place live(struct sim *sim)
 		if (!sim->power.struck)
 			workload_rollback(work);
 	}
+	for (int i = 0; target == 1 && i < 4 && !sim->power.struck && work->transactions; i++)
+		workload_transact(work);
 	/* What the volume does not depend on yet, or any more, may fail without harming it. */
 	if (sim->power.struck && sim->power.fault == FAULT_ERROR &&
 	    (info_of(work->fs).failed || place_of(work->operation) < IN_GROW ||
@@ -285,7 +288,7 @@ static void check_survivor(struct sim *sim)
 	compare_past(reader.fs, model, &sim->rng);
 	reader_close(reader);
 	check_is_clean(sim->store, sim->options);
-	if (rng_one_in(&sim->rng, 10))
+	if (rng_one_in(&sim->rng, sim->work.interrupted ? 3 : 10))
 		check_without_index(sim, tid);
 	if (sim->work.stores && !pending)
 		devices_read_degraded(&sim->work, tid, &sim->rng);

@@ -347,6 +347,7 @@ static void begin(struct cluster *cluster, uint64_t seed)
 	cluster->work.write_bits = rng_one_in(rng, 3) ? 12 : 18;
 	cluster->work.tidiness = (unsigned)rng_below(rng, 3);
 	cluster->work.redacting = rng_one_in(rng, 2);
+	cluster->work.transactions = cluster->work.tidiness == 1 ? 40 : 0;
 	mkfs.segment_size = cluster->master->segment_size;
 	mkfs.codec = (enum segfs_codec)rng_below(rng, 3);
 	CHECK_OK(segfs_mkfs(&cluster->master->power.device, &mkfs, NULL));

@@ -146,6 +146,7 @@ int main(int argc, char **argv)
 	/* Odd seeds keep all history. Even ones prune and repack, on a device that is too small.
 	 * Of those, every other purges and switches history off. */
 	work.tidiness = tight ? 10 : 0;
+	work.transactions = tight ? 200 : 0;
 	work.model.squeezed = tight;
 	work.redacting = args.seed % 4 == 0;
 	for (uint64_t i = 0; i < args.count; i++) {

@@ -50,6 +50,9 @@ void op_removexattr(struct workload *work);
 void op_hold(struct workload *work);
 void op_release(struct workload *work);
 
+/* ops_transaction.c */
+void op_transaction(struct workload *work);
+
 /* ops_devices.c */
 void op_devices(struct workload *work);
 

@@ -78,7 +78,8 @@ void op_prune(struct workload *work)
 {
 	struct segfs_prune_options options = {.first = pick_state(work)->tid,
 	                                      .last = pick_state(work)->tid};
-	uint64_t pin = pick_state(work)->tid, newest = tid_of(work->fs);
+	uint64_t pin = pick_state(work)->tid,
+		 newest = work->inside ? model_newest(&work->model)->tid : tid_of(work->fs);
 	struct segfs_prune_result planned = {0}, result = {0};
 	int rc;
 

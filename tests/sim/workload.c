@@ -79,7 +79,7 @@ struct node *edit_contents(struct workload *work, unsigned slot)
 
 void reap(struct workload *work, unsigned slot)
 {
-	if (node_at(work, slot)->st.nlink == 0 && work->holds[slot] == 0)
+	if (node_at(work, slot)->st.nlink == 0 && work->holds[slot] == 0 && !work->inside)
 		model_drop(&work->model, slot);
 }
 
@@ -169,7 +169,7 @@ static void perform(struct workload *work, const struct operation *operation)
 	}
 }
 
-void workload_step(struct workload *work)
+static const struct operation *pick_operation(struct workload *work)
 {
 	const struct operation *operation = operations;
 	uint64_t total = 0, pick;
@@ -180,8 +180,32 @@ void workload_step(struct workload *work)
 		pick -= operation->weight;
 	if ((operation->run == op_prune || operation->run == op_repack) &&
 	    (!work->tidiness || !rng_one_in(&work->rng, work->tidiness)))
-		return;
-	perform(work, operation);
+		return NULL;
+	return operation;
+}
+
+void workload_step_inside(struct workload *work)
+{
+	const struct operation *operation = pick_operation(work);
+
+	if (operation && operation->run != op_rollback && operation->run != op_snapshot &&
+	    operation->run != op_purge)
+		operation->run(work);
+}
+
+void workload_transact(struct workload *work)
+{
+	perform(work, &(struct operation){"transaction", op_transaction, 0});
+}
+
+void workload_step(struct workload *work)
+{
+	const struct operation *operation;
+
+	if (work->transactions && rng_one_in(&work->rng, work->transactions))
+		workload_transact(work);
+	else if ((operation = pick_operation(work)))
+		perform(work, operation);
 }
 
 void workload_rollback(struct workload *work)
@@ -233,6 +257,8 @@ struct state workload_cut_back(struct workload *work, struct segfs *fs)
 	struct state rollback = {0};
 
 	CHECK_LE(work->durable_tid, tid);
+	if (work->interrupted)
+		model_prune(model, (struct tid_span){work->interrupted, tid});
 	/* A reader must see nothing of an unfinished rollback, and the next writer all of it. */
 	if (pending) {
 		rollback = model->states[model_find(model, pending)];
@@ -261,10 +287,16 @@ void workload_resume(struct workload *work, struct segfs *fs)
 {
 	uint64_t before, tid = tid_of(fs);
 
+	if (work->interrupted)
+		model_prune(&work->model, (struct tid_span){work->interrupted, tid});
+	work->interrupted = 0;
 	/* Opening has finished an interrupted rollback. */
 	if (model_newest(&work->model)->tid == SEGFS_NOW)
 		model_newest(&work->model)->tid = tid;
 	before = model_newest(&work->model)->tid;
+	/* It may also have undone a transaction whose end was lost. */
+	if (work->transactions)
+		model_prune(&work->model, (struct tid_span){before + 1, tid - 1});
 	work->fs = fs;
 	memset(work->holds, 0, sizeof(work->holds));
 	for (unsigned slot = ROOT_SLOT; slot < SLOTS; slot++)

@@ -14,7 +14,8 @@ struct workload {
 	const bool *fault;   /* if not NULL: becomes true when the device first fails */
 	unsigned tidiness; /* one in this many of the prunes and repacks drawn is done; 0 is none */
 	bool redacting;    /* it purges and switches history off, instead of rolling back */
-	uint64_t viewed;   /* a TID that a reader has pinned; or 0 */
+	unsigned transactions;     /* one step in this many is one of several calls; 0 is none */
+	uint64_t viewed;           /* a TID that a reader has pinned; or 0 */
 	struct store *stores;      /* if set, devices come and go: see rack.h */
 	struct segfs_device *list; /* of them, as the filesystem was opened */
 
@@ -25,6 +26,8 @@ struct workload {
 	struct segfs *fs;
 	struct model model;
 	uint64_t holds[SLOTS];
+	bool inside;           /* a transaction is open */
+	uint64_t interrupted;  /* the first TID of one that a failure met; or 0 */
 	uint64_t durable_tid;  /* the newest that the library has acknowledged */
 	const char *operation; /* the name of the latest */
 	unsigned touched;      /* the slot that it was mainly about */
@@ -47,6 +50,9 @@ void workload_close(struct workload *work);
 
 /* Does one operation and checks its result. Once the device has failed, stop. */
 void workload_step(struct workload *work);
+/* The same within a transaction: it changes only the draft. */
+void workload_step_inside(struct workload *work);
+void workload_transact(struct workload *work);
 void workload_rollback(struct workload *work);
 void workload_repack(struct workload *work);
 void workload_change_devices(struct workload *work);
