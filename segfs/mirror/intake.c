@@ -143,18 +143,23 @@ static int take_known(struct segfs_receiver *receiver, struct item *item,
 	return txn_delete_at(&receiver->engine->txn, known, max64(record->deleted, shown + 1));
 }
 
-static bool may_lack(const struct segfs_receiver *receiver, struct record record)
+/*
+ * Whether no kept TID after the slave's sees the record. It may then have died before that TID,
+ * since a source that has inferred a deletion puts it at the end of a gap.
+ */
+static bool ends_unseen(const struct engine *engine, struct record record)
+{
+	record.create = max64(record.create, engine->replica.shown + 1);
+	return engine_hides(engine, &engine->gaps, &record);
+}
+
+static bool may_lack(const struct segfs_receiver *receiver, const struct record *record)
 {
 	const struct engine *engine = receiver->engine;
 
-	/* A source that has inferred a deletion puts it at the end of a gap, which may be too late.
-	 */
-	record.create = max64(record.create, engine->replica.shown + 1);
-	if (engine_hides(engine, &engine->gaps, &record))
-		return true;
 	/* A former master may have erased it. */
 	return engine->replica.refill || is_outrun(receiver) ||
-	       (record.deleted && engine->has_transients);
+	       (record->deleted && engine->has_transients);
 }
 
 /* Gives -ENODATA if the slave should have had the record already. */
@@ -174,11 +179,11 @@ static int take_item(struct segfs_receiver *receiver, struct op *op, struct item
 	if (rc != -ENOENT)
 		return rc ? rc : take_known(receiver, item, &known.record);
 	if (record->deleted &&
-	    (record->deleted <= replica->shown || engine_hides(engine, &engine->gaps, record)))
+	    (record->deleted <= replica->shown || ends_unseen(engine, *record)))
 		return 0;
 	if (record->type && (record->create > replica->shown || replica->refill))
 		return add_record(op, item, housed);
-	return may_lack(receiver, *record) ? 0 : -ENODATA;
+	return may_lack(receiver, record) ? 0 : -ENODATA;
 }
 
 /* Takes the items from receiver->done up to *end, which it sets, in one transaction. */

@@ -152,7 +152,8 @@ static int has_no_inode(struct op *op, const struct record *dead)
 
 	if (rc)
 		return rc == -ENOENT ? 1 : rc == -EIO ? 0 : rc;
-	return inode.record.deleted && inode.record.deleted <= dead->create;
+	return inode.record.deleted &&
+	       inode.record.deleted <= gaps_skip(&op->engine->gaps, dead->create);
 }
 
 static int consider(struct op *op, struct settling *settling, struct record dead)
