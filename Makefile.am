@@ -14,7 +14,7 @@ EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
 	tools/install-packages tools/packages.txt
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
-	$(LZ4_CFLAGS) $(ZSTD_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(BLKID_CFLAGS) \
+	$(LZ4_CFLAGS) $(ZSTD_CFLAGS) $(ZLIB_CFLAGS) $(XXHASH_CFLAGS) $(FUSE_CFLAGS) $(BLKID_CFLAGS) \
 	$(JANSSON_CFLAGS) $(CRYPTO_CFLAGS) $(SSL_CFLAGS) $(ARCHIVE_CFLAGS) $(CUNIT_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wconversion -Wshadow -Wstrict-prototypes \
 	-Wmissing-prototypes -Wvla $(WERROR)

@@ -26,6 +26,7 @@ PKG_CHECK_MODULES([FUSE], [fuse3 >= 3.14])
 PKG_CHECK_MODULES([BLKID], [blkid])
 PKG_CHECK_MODULES([JANSSON], [jansson])
 PKG_CHECK_MODULES([ARCHIVE], [libarchive >= 3.4])
+PKG_CHECK_MODULES([ZLIB], [zlib])
 PKG_CHECK_MODULES([CRYPTO], [libcrypto])
 PKG_CHECK_MODULES([SSL], [libssl >= 1.1.1])
 PKG_CHECK_MODULES([CUNIT], [cunit], [have_cunit=yes],
