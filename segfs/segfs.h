@@ -93,6 +93,11 @@ struct segfs_device {
 	int (*read_direct)(struct segfs_device *dev, void *buf, size_t len, uint64_t offset);
 	/* Optional. Advises that the range, which is flushed, will not be read soon. */
 	void (*uncache)(struct segfs_device *dev, uint64_t offset, uint64_t len);
+	/*
+	 * Optional. Gives up a whole free segment, which then reads as zeros. Its header goes last,
+	 * even in a crash. If it fails, `discard` is tried for the rest.
+	 */
+	int (*drop)(struct segfs_device *dev, uint64_t offset, uint64_t len);
 };
 
 enum {
@@ -193,6 +198,12 @@ struct segfs_options {
 	 * never wrong bytes: open it again, before closing this one, and try once more.
 	 */
 	uint64_t pinned_tid;
+	/*
+	 * For such a reader that opens often: it keeps no segment even while it opens. If the
+	 * writer moves things meanwhile, opening fails or shows an earlier state; then do without
+	 * this.
+	 */
+	bool unguarded;
 	/* For a master that is about to become a slave: opening it changes no file. */
 	bool following;
 	uint64_t cache_size; /* bytes of index kept in memory; 0 is the default */

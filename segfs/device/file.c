@@ -235,8 +235,16 @@ int segfs_device_open(const char *path, unsigned flags, struct segfs_device **de
 	mode |= flags & SEGFS_DEVICE_WRITE ? O_RDWR : O_RDONLY;
 	mode |= flags & SEGFS_DEVICE_CREATE ? O_CREAT : 0;
 	*file = (struct file_device){
-		.device = {0, file_read, file_write, file_flush, file_discard, file_lock,
-	                   file_close, file_erase, file_resize, file->path, NULL, file_uncache},
+		.device = {.read = file_read,
+	                   .write = file_write,
+	                   .flush = file_flush,
+	                   .discard = file_discard,
+	                   .lock = file_lock,
+	                   .close = file_close,
+	                   .erase = file_erase,
+	                   .resize = file_resize,
+	                   .name = file->path,
+	                   .uncache = file_uncache},
 		.guard = {-1, -1},
 		.fd = open(path, mode, 0666),
 	};

@@ -5,6 +5,7 @@
 #include "segfs/base/util.h"
 
 #define POLL_MS 2
+#define POLL_MAX_MS 100
 #define LOCK_COUNT ((uint64_t)INT64_MAX)
 
 static int lock(struct segfs_device *dev, enum segfs_lock how, uint64_t first, uint64_t count)
@@ -18,13 +19,29 @@ static bool writer_is_closing(struct segfs_device *dev)
 	       lock(dev, SEGFS_LOCK_TEST, LOCK_WRITER, 1) == -EAGAIN;
 }
 
+static uint64_t now_ms(void)
+{
+	struct timespec now = {0};
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+/* Asking may go over a network, so it is done less often as the wait grows. */
+static void pause_since(uint64_t began)
+{
+	uint64_t ms = min64(POLL_MS + (now_ms() - began) / 16, POLL_MAX_MS);
+
+	nanosleep(&(struct timespec){.tv_nsec = (long)ms * 1000000L}, NULL);
+}
+
 static int lock_patiently(struct segfs_device *dev, enum segfs_lock how, uint64_t count,
                           unsigned wait_ms)
 {
-	const struct timespec pause = {.tv_nsec = POLL_MS * 1000000L};
-	uint64_t waited = 0;
+	uint64_t began = now_ms(), waited = 0;
 
 	for (;;) {
+		uint64_t asked = now_ms();
 		/* Asked first, so that a writer that finishes in between is not taken for busy. */
 		bool closing = writer_is_closing(dev);
 		int rc = lock(dev, how, LOCK_WRITER, count);
@@ -33,9 +50,9 @@ static int lock_patiently(struct segfs_device *dev, enum segfs_lock how, uint64_
 			return rc;
 		if (!closing && waited >= wait_ms)
 			return -EBUSY;
+		pause_since(began);
 		if (!closing)
-			waited += POLL_MS;
-		nanosleep(&pause, NULL);
+			waited += now_ms() - asked;
 	}
 }
 
@@ -57,19 +74,30 @@ int segfs_device_claim(struct segfs_device *dev, unsigned wait_ms, struct segfs_
 	               "in use; unmount it first", err);
 }
 
-int locks_take_writer(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err)
-{
-	return explain(lock_patiently(dev, SEGFS_LOCK_EXCLUSIVE, LOCK_PINS, wait_ms),
-	               "in use by another writer; unmount it first, or open it read-only", err);
-}
-
-int locks_take_reader(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err)
+static int share(struct segfs_device *dev, uint64_t serials, unsigned wait_ms,
+                 struct segfs_error *err)
 {
 	int rc = segfs_device_await_writer(dev, wait_ms);
 
 	if (!rc || rc == -EBUSY)
-		rc = lock(dev, SEGFS_LOCK_SHARED, LOCK_PINS, SERIAL_LIMIT);
+		rc = lock(dev, SEGFS_LOCK_SHARED, LOCK_PINS, serials);
 	return explain(rc, "in use: it is being formatted or repaired; try again afterwards", err);
+}
+
+int locks_take_reader(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err)
+{
+	return share(dev, SERIAL_LIMIT, wait_ms, err);
+}
+
+int locks_take(struct segfs_device *dev, const struct segfs_options *options,
+               struct segfs_error *err)
+{
+	/* No segment has serial 0, but a lock on it keeps a claim off. */
+	if (options->read_only)
+		return share(dev, options->unguarded && options->pinned_tid ? 1 : SERIAL_LIMIT,
+		             options->wait_ms, err);
+	return explain(lock_patiently(dev, SEGFS_LOCK_EXCLUSIVE, LOCK_PINS, options->wait_ms),
+	               "in use by another writer; unmount it first, or open it read-only", err);
 }
 
 void locks_stop_serving(struct segfs_device *dev)
@@ -111,13 +139,13 @@ static uint64_t number_of(uint64_t tid)
 
 int locks_pin_tid(struct segfs_device *dev, uint64_t tid)
 {
-	const struct timespec pause = {.tv_nsec = POLL_MS * 1000000L};
+	uint64_t began = now_ms();
 	int rc = lock(dev, SEGFS_LOCK_SHARED, number_of(tid), 1);
 
 	if (rc)
 		return rc;
 	while ((rc = lock(dev, SEGFS_LOCK_TEST, LOCK_PRUNING, 1)) == -EAGAIN)
-		nanosleep(&pause, NULL);
+		pause_since(began);
 	return rc;
 }
 

@@ -24,7 +24,8 @@ enum {
 #define LOCK_TIDS (UINT64_C(1) << 62)
 
 /* These two first wait as segfs_options.wait_ms says. */
-int locks_take_writer(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err);
+int locks_take(struct segfs_device *dev, const struct segfs_options *options,
+               struct segfs_error *err);
 int locks_take_reader(struct segfs_device *dev, unsigned wait_ms, struct segfs_error *err);
 
 /* Failing to drop a lock early only delays others until the device is closed. */

@@ -78,6 +78,15 @@ static int set_discard(struct segfs_device *device, uint64_t offset, uint64_t le
 	return leave(member, dev && dev->discard ? dev->discard(dev, offset, len) : -EOPNOTSUPP);
 }
 
+static int set_drop(struct segfs_device *device, uint64_t offset, uint64_t len)
+{
+	struct set_member *member = route(device, &offset);
+	struct segfs_device *dev = enter(member);
+
+	return dev && dev->drop ? touch(member, dev->drop(dev, offset, len))
+	                        : leave(member, -EOPNOTSUPP);
+}
+
 static int set_erase(struct segfs_device *device, uint64_t offset, uint64_t len)
 {
 	struct set_member *member = route(device, &offset);
@@ -138,7 +147,8 @@ void set_init(struct device_set *set, unsigned shift)
 	                   .lock = set_lock,
 	                   .erase = set_erase,
 	                   .read_direct = set_read_direct,
-	                   .uncache = set_uncache},
+	                   .uncache = set_uncache,
+	                   .drop = set_drop},
 		.shift = shift,
 	};
 }

@@ -144,8 +144,7 @@ static int start(struct segfs *fs, struct segfs_device *dev, const struct segfs_
 int segfs_open(struct segfs_device *dev, const struct segfs_options *options, struct segfs **fs,
                struct segfs_error *err)
 {
-	int rc = options->read_only ? locks_take_reader(dev, options->wait_ms, err)
-	                            : locks_take_writer(dev, options->wait_ms, err);
+	int rc = locks_take(dev, options, err);
 
 	*fs = NULL;
 	if (rc)

@@ -348,6 +348,18 @@ int volume_publish(struct volume *vol, const struct hint *hint)
 	return rc ? volume_fail(vol, rc, "cannot publish a checkpoint") : 0;
 }
 
+/*
+ * Only advice: the segment is free whether or not the device takes it. The anchor and the slot
+ * after it keep their headers, by which the device is known.
+ */
+static void give_back(struct volume *vol, uint32_t slot)
+{
+	uint64_t size = vol->identity.segment_size;
+
+	if (slot_place(slot) < 2 || vol->dev->drop(vol->dev, slot * size, size))
+		vol->dev->discard(vol->dev, slot * size + DATA_START, size - DATA_START);
+}
+
 /* A retired segment may have been freed before a crash, and its slot put to other use. */
 static int free_segment(struct volume *vol, const struct segment *listed)
 {
@@ -368,10 +380,8 @@ static int free_segment(struct volume *vol, const struct segment *listed)
 	    header.serial == segment->serial && header.kind == segment->kind) {
 		header.kind = SEGMENT_FREE;
 		rc = write_next(vol, segment->slot, &header);
-		/* Only advice: the segment is free whether or not the device takes it. */
-		if (!rc && vol->dev->discard)
-			vol->dev->discard(vol->dev, segment->slot * size + DATA_START,
-			                  size - DATA_START);
+		if (!rc)
+			give_back(vol, segment->slot);
 	}
 	if (!rc && vol->erasing && segment->placed && segment->slot != NO_SLOT)
 		rc = volume_erase(vol, segment->slot, DATA_START, size - DATA_START);
