@@ -4,7 +4,8 @@
  * Functions return 0 (or a count) on success and a negative errno on failure.
  * All are thread-safe, except that nothing may overlap segfs_close(). Each call
  * that changes the filesystem is one atomic transaction with its own TID; a
- * call that fails changes nothing. The library checks no permissions.
+ * call that fails changes nothing. segfs_begin() joins calls into one. The library
+ * checks no permissions. Fields named `reserved` must be zero.
  *
  * After a failed device write or flush, changes fail with -EROFS and
  * segfs_sync() with -EIO. Damage gives -EIO for the data it affects.
@@ -98,6 +99,7 @@ struct segfs_device {
 	 * even in a crash. If it fails, `discard` is tried for the rest.
 	 */
 	int (*drop)(struct segfs_device *dev, uint64_t offset, uint64_t len);
+	uint64_t reserved[8];
 };
 
 enum {
@@ -154,6 +156,7 @@ struct segfs_mkfs_options {
 	enum segfs_codec codec;
 	uint32_t uid, gid; /* owner of the root directory */
 	struct segfs_env env;
+	uint64_t reserved[8];
 };
 
 /* Checks the options against a device of `size` bytes, touching nothing. */
@@ -213,6 +216,7 @@ struct segfs_options {
 	 */
 	unsigned wait_ms;
 	struct segfs_env env;
+	uint64_t reserved[8];
 };
 
 struct segfs;
@@ -264,6 +268,7 @@ struct segfs_info {
 	uint64_t squeezed_tid;    /* history up to here was pruned early, for want of space; or 0 */
 	uint64_t inodes;          /* in use now */
 	uint64_t cache_bytes;     /* of index in memory now */
+	uint64_t reserved[8];
 };
 
 void segfs_info(struct segfs *fs, struct segfs_info *info);
@@ -632,6 +637,7 @@ struct segfs_config {
 	struct segfs_retention retention;
 	bool follow_deletions; /* a slave deletes the snapshots, and purges, as its master does */
 	uint32_t sync_ms;      /* stored for the daemon: how long fsync waits for a slave; or 0 */
+	uint64_t reserved[8];
 };
 
 void segfs_config_get(struct segfs *fs, struct segfs_config *config);
@@ -648,6 +654,7 @@ struct segfs_prune_options {
 	uint64_t first, last; /* or else these TIDs, both included, which need not exist */
 	bool dry_run;         /* a reader can do this too */
 	struct segfs_progress progress;
+	uint64_t reserved[8];
 };
 
 struct segfs_prune_result {
@@ -666,6 +673,7 @@ struct segfs_repack_options {
 	uint64_t
 		round_bytes; /* less is lost by stopping, and more is sorted together; 0 is 1 GiB */
 	struct segfs_progress progress;
+	uint64_t reserved[8];
 };
 
 struct segfs_repack_result {
@@ -791,6 +799,7 @@ struct segfs_check_options {
 	void *context;
 	void (*finding)(void *context, const struct segfs_finding *finding);
 	bool (*progress)(void *context, const char *stage, uint64_t done, uint64_t total);
+	uint64_t reserved[8];
 };
 
 struct segfs_check_result {
