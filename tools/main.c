@@ -31,6 +31,10 @@ static const struct command *const commands[] = {
 	&command_replicate,
 	&command_send,
 	&command_receive,
+	&command_ls,
+	&command_cat,
+	&command_import,
+	&command_export,
 	NULL,
 };
 

@@ -4,12 +4,16 @@
 
 #include "tools/cli.h"
 
+extern const struct command command_cat;
 extern const struct command command_config;
 extern const struct command command_diff;
 extern const struct command command_digest;
+extern const struct command command_export;
 extern const struct command command_fsck;
 extern const struct command command_history;
+extern const struct command command_import;
 extern const struct command command_info;
+extern const struct command command_ls;
 extern const struct command command_mkfs;
 extern const struct command command_mount;
 extern const struct command command_nohistory;
