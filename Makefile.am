@@ -40,6 +40,7 @@ pkgconfig_DATA = segfs/segfs.pc
 include snapshot/local.mk
 include replicate/local.mk
 include tools/local.mk
+include system/local.mk
 include tests/local.mk
 include archive/local.mk
 include pieces/local.mk

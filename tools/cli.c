@@ -2,11 +2,14 @@
 
 #include <limits.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <wchar.h>
 #include <wctype.h>
 
 #define LINE_MAX_BYTES (2 * PATH_MAX + 512)
+
+static atomic_bool in_background;
 
 void cli_print_escaped(FILE *out, const char *bytes)
 {
@@ -57,6 +60,27 @@ int cli_flush(void)
 	                                        : 0;
 }
 
+void cli_log(int priority, const char *format, ...)
+{
+	char line[LINE_MAX_BYTES], escaped[LINE_MAX_BYTES] = "";
+	FILE *out = fmemopen(escaped, sizeof(escaped) - 1, "w");
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(line, sizeof(line), format, args);
+	va_end(args);
+	if (out) {
+		cli_print_escaped(out, line);
+		(void)fclose(out); /* fails if the line was cut short */
+	}
+	syslog(LOG_DAEMON | priority, "%s", out ? escaped : format);
+}
+
+void cli_enter_background(void)
+{
+	in_background = true;
+}
+
 void cli_error(const char *format, ...)
 {
 	char line[LINE_MAX_BYTES];
@@ -66,11 +90,21 @@ void cli_error(const char *format, ...)
 	vsnprintf(line, sizeof(line), format, args);
 	va_end(args);
 
+	if (in_background) {
+		cli_log(LOG_ERR, "%s", line);
+		return;
+	}
 	flockfile(stderr);
 	fputs("segfs: ", stderr);
 	cli_print_escaped(stderr, line);
 	fputc('\n', stderr);
 	funlockfile(stderr);
+}
+
+/* A helper, such as mount.segfs, is a program by itself. */
+static const char *program_of(const struct command *command)
+{
+	return strchr(command->name, '.') ? "" : "segfs ";
 }
 
 int cli_usage(const struct command *command, const char *format, ...)
@@ -81,14 +115,14 @@ int cli_usage(const struct command *command, const char *format, ...)
 	va_start(args, format);
 	vsnprintf(line, sizeof(line), format, args);
 	va_end(args);
-	cli_error("%s; see 'segfs %s --help'", line, command->name);
+	cli_error("%s; see '%s%s --help'", line, program_of(command), command->name);
 	return EXIT_USAGE;
 }
 
 static int print_help(const struct command *command)
 {
-	printf("usage: segfs %s %s\n\n%s\nExample:\n  %s\n", command->name, command->synopsis,
-	       command->help, command->example);
+	printf("usage: %s%s %s\n\n%s\nExample:\n  %s\n", program_of(command), command->name,
+	       command->synopsis, command->help, command->example);
 	return EXIT_SUCCESS;
 }
 
@@ -108,6 +142,7 @@ int cli_parse(const struct command *command, int argc, char **argv, void *settin
 	int key, status;
 
 	*operands = argv + argc;
+	optind = 0; /* a helper has parsed its own */
 	while ((key = getopt_long(argc, argv, letters, command->options, NULL)) != -1) {
 		if (key == 'h')
 			return print_help(command);
@@ -118,7 +153,8 @@ int cli_parse(const struct command *command, int argc, char **argv, void *settin
 			return status;
 	}
 	if (argc - optind < command->operands)
-		return cli_usage(command, "usage: segfs %s %s", command->name, command->synopsis);
+		return cli_usage(command, "usage: %s%s %s", program_of(command), command->name,
+		                 command->synopsis);
 	if (argc - optind > command->operands + command->optional_operands)
 		return cli_usage(command, "unexpected argument '%s'",
 		                 argv[optind + command->operands + command->optional_operands]);

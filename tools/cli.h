@@ -16,6 +16,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <syslog.h>
 
 #define EXIT_USAGE 2
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
@@ -47,6 +48,12 @@ int cli_parse(const struct command *command, int argc, char **argv, void *settin
 
 /* Prints one line on standard error, escaped for a terminal. */
 void cli_error(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+/* Sends one line to syslog, escaped likewise. */
+void cli_log(int priority, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* From now on, errors go to syslog. */
+void cli_enter_background(void);
 
 /* Reports "subject: message", or the text of `rc` if the message is NULL or empty. Returns rc. */
 static inline int cli_fail(int rc, const char *subject, const char *message)

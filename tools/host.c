@@ -12,7 +12,6 @@
 #include <poll.h>
 #include <stdatomic.h>
 #include <sys/socket.h>
-#include <syslog.h>
 #include <unistd.h>
 
 #define CONNECTIONS_MAX 256
@@ -206,8 +205,8 @@ static void open_door(struct host *host)
 	if (!rc)
 		return;
 	sockets_close(&host->listener);
-	syslog(LOG_WARNING, "%s: no socket in /run/segfs or /tmp, so it cannot be replicated: %s",
-	       host->holdings.volume, strerror(-rc));
+	cli_log(LOG_WARNING, "%s: no socket in /run/segfs or /tmp, so it cannot be replicated: %s",
+	        host->holdings.volume, strerror(-rc));
 }
 
 int host_start(struct volume *volume, struct host **started)

@@ -18,9 +18,11 @@ tools_segfs_SOURCES = \
 	tools/jobs.c tools/jobs.h \
 	tools/locate.c tools/locate.h \
 	tools/main.c \
+	tools/mount_options.c tools/mount_options.h \
 	tools/mounts.c tools/mounts.h \
 	tools/paths.c tools/paths.h \
 	tools/progress.c tools/progress.h \
+	tools/remount.c tools/remount.h \
 	tools/replica.c tools/replica.h \
 	tools/report.c tools/report.h \
 	tools/request.c tools/request.h \
@@ -41,11 +43,11 @@ tools_segfs_SOURCES = \
 	tools/cmd/config.c \
 	tools/cmd/diff.c \
 	tools/cmd/digest.c \
-	tools/cmd/fsck.c \
+	tools/cmd/fsck.c tools/cmd/fsck.h \
 	tools/cmd/history.c \
 	tools/cmd/info.c \
 	tools/cmd/mkfs.c \
-	tools/cmd/mount.c \
+	tools/cmd/mount.c tools/cmd/mount.h \
 	tools/cmd/nohistory.c \
 	tools/cmd/prune.c \
 	tools/cmd/purge.c \
@@ -89,5 +91,6 @@ tools_segfs_SOURCES = \
 	tools/fuse/slave.c tools/fuse/slave.h \
 	tools/fuse/views.c \
 	tools/fuse/writers.c tools/fuse/writers.h \
-	tools/fuse/xattrs.c
+	tools/fuse/xattrs.c \
+	tools/helpers/helpers.h tools/helpers/fsck.c tools/helpers/mount.c tools/helpers/umount.c
 tools_segfs_LDADD = libreplicate.la libsnapshot.la libengine.la $(FUSE_LIBS) $(BLKID_LIBS) $(JANSSON_LIBS) $(CRYPTO_LIBS)

@@ -2,6 +2,7 @@
 #include "config.h"
 
 #include "tools/cmd/commands.h"
+#include "tools/helpers/helpers.h"
 
 #include <fcntl.h>
 #include <locale.h>
@@ -9,33 +10,15 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,
-	&command_mount,
-	&command_umount,
-	&command_sync,
-	&command_info,
-	&command_history,
-	&command_undo,
-	&command_diff,
-	&command_rollback,
-	&command_snapshot,
-	&command_config,
-	&command_nohistory,
-	&command_prune,
-	&command_purge,
-	&command_repack,
-	&command_volume,
-	&command_digest,
-	&command_fsck,
-	&command_scrub,
-	&command_replicate,
-	&command_send,
-	&command_receive,
-	&command_ls,
-	&command_cat,
-	&command_import,
-	&command_export,
-	NULL,
+	&command_mkfs,     &command_mount,     &command_umount,
+	&command_sync,     &command_info,      &command_history,
+	&command_undo,     &command_diff,      &command_rollback,
+	&command_snapshot, &command_config,    &command_nohistory,
+	&command_prune,    &command_purge,     &command_repack,
+	&command_volume,   &command_digest,    &command_fsck,
+	&command_scrub,    &command_replicate, &command_send,
+	&command_receive,  &command_ls,        &command_cat,
+	&command_import,   &command_export,    NULL,
 };
 
 static int print_help(void)
@@ -62,8 +45,43 @@ static int run_command(int argc, char **argv)
 	return EXIT_USAGE;
 }
 
+static int print_version(void)
+{
+	puts("segfs " PACKAGE_VERSION);
+	return EXIT_SUCCESS;
+}
+
+/* What the name of a link to this program stands for, or NULL. */
+static const struct command *helper_named(const char *name)
+{
+	static const struct {
+		const char *name;
+		const struct command *command;
+	} links[] = {
+		{"mkfs.segfs", &command_mkfs},
+		{"fsck.segfs", &helper_fsck},
+		{"mount.segfs", &helper_mount},
+		{"umount.segfs", &helper_umount},
+		/* The type that the kernel lists. */
+		{"mount.fuse.segfs", &helper_mount},
+		{"umount.fuse.segfs", &helper_umount},
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(links); i++) {
+		if (!strcmp(name, links[i].name))
+			return links[i].command;
+	}
+	return NULL;
+}
+
 static int dispatch(int argc, char **argv)
 {
+	const struct command *helper = helper_named(program_invocation_short_name);
+
+	if (argc > 1 && (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V")))
+		return print_version();
+	if (helper)
+		return helper->run(argc, argv);
 	if (argc < 2) {
 		cli_error("no command given; see 'segfs --help'");
 		return EXIT_USAGE;
@@ -75,10 +93,6 @@ static int dispatch(int argc, char **argv)
 	}
 	if (!strcmp(argv[1], "help") || !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))
 		return print_help();
-	if (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V")) {
-		puts("segfs " PACKAGE_VERSION);
-		return EXIT_SUCCESS;
-	}
 	return run_command(argc - 1, argv + 1);
 }
 

@@ -1,15 +1,7 @@
+#include "tools/cmd/fsck.h"
+
 #include "tools/check.h"
 #include "tools/cmd/commands.h"
-
-/* As in fsck(8). */
-enum {
-	FSCK_CLEAN = 0,
-	FSCK_CORRECTED = 1,
-	FSCK_UNCORRECTED = 4,
-	FSCK_FAILED = 8,
-	FSCK_USAGE = 16,
-	FSCK_CANCELLED = 32,
-};
 
 struct fsck {
 	const char *volume;

@@ -31,11 +31,11 @@ static int take_option(void *context, int key, const char *value)
 		if (!codec_parse(value, &settings->mkfs.codec))
 			return cli_usage(&command_mkfs, "'%s' is not none, lz4 or zstd", value);
 		break;
-	case 'l':
+	case 'L':
 		settings->mkfs.label = value;
 		break;
-	default:
-		settings->force = true;
+	default: /* or -q or -v, which other programs pass to any mkfs */
+		settings->force |= key == 'f' || key == 'F';
 	}
 	return EXIT_SUCCESS;
 }
@@ -78,7 +78,7 @@ static int run(int argc, char **argv)
 static const struct option options[] = {
 	{"size", required_argument, NULL, 's'},
 	{"segment-size", required_argument, NULL, 'S'},
-	{"label", required_argument, NULL, 'l'},
+	{"label", required_argument, NULL, 'L'},
 	{"compress", required_argument, NULL, 'c'},
 	{"force", no_argument, NULL, 'f'},
 	{"help", no_argument, NULL, 'h'},
@@ -94,12 +94,12 @@ const struct command command_mkfs = {
 		"  --size N          make each image N sparse bytes, such as 512M or 1.5T\n"
 		"  --segment-size N  a power of two from 1M to 4G; by default 64M, or less\n"
 		"                    on a small volume\n"
-		"  --label L         a name of up to 63 bytes\n"
+		"  -L, --label L     a name of up to 63 bytes\n"
 		"  --compress ALG    none, lz4 (the default) or zstd\n"
-		"  --force           destroy a filesystem or partition table found there;\n"
+		"  -f, --force       destroy a filesystem or partition table found there;\n"
 		"                    a volume in use is refused even so\n",
 	.example = "segfs mkfs --size 2G --label work disk.img",
-	.short_options = ":h",
+	.short_options = ":hL:fFqv",
 	.options = options,
 	.operands = 1,
 	.option = take_option,

@@ -1,97 +1,18 @@
+#include "tools/cmd/mount.h"
+
 #include "tools/cmd/commands.h"
-#include "tools/fuse/daemon.h"
 #include "tools/mounts.h"
-#include "tools/size.h"
+#include "tools/remount.h"
 #include "tools/volume.h"
 
 #include <unistd.h>
 
-struct settings {
-	struct daemon_config config;
-	bool asked_rw;
-};
-
-static const struct {
-	const char *name;
-	unsigned set, clear;
-} flag_options[] = {
-	{"ro", DAEMON_READ_ONLY, 0},
-	{"rw", 0, DAEMON_READ_ONLY},
-	{"degraded", DAEMON_READ_ONLY, 0},
-	{"noindex", DAEMON_NO_INDEX, 0},
-	{"nopast", DAEMON_NO_PAST, 0},
-	{"past", 0, DAEMON_NO_PAST},
-	{"suid", DAEMON_SUID, 0},
-	{"nosuid", 0, DAEMON_SUID},
-	{"dev", DAEMON_DEV, 0},
-	{"nodev", 0, DAEMON_DEV},
-	{"exec", 0, DAEMON_NOEXEC},
-	{"noexec", DAEMON_NOEXEC, 0},
-	{"sync", DAEMON_SYNC, 0},
-	{"async", 0, DAEMON_SYNC},
-	{"dirsync", DAEMON_DIRSYNC, 0},
-	{"allow_other", DAEMON_ALLOW_OTHER, DAEMON_ALLOW_ROOT},
-	{"allow_root", DAEMON_ALLOW_ROOT, DAEMON_ALLOW_OTHER},
-	/* These describe what segfs does anyway, or are meant for mount(8). */
-	{"defaults", 0, 0},
-	{"default_permissions", 0, 0},
-	{"atime", 0, 0},
-	{"noatime", 0, 0},
-	{"nodiratime", 0, 0},
-	{"relatime", 0, 0},
-	{"auto", 0, 0},
-	{"noauto", 0, 0},
-	{"nofail", 0, 0},
-	{"", 0, 0},
-};
-
-static int take_cache_size(struct daemon_config *config, const char *text)
-{
-	if (size_parse(text, &config->cache_size) && config->cache_size >= SEGFS_CACHE_MIN)
-		return EXIT_SUCCESS;
-	return cli_usage(&command_mount, "cache=%s: give a size of at least %s, such as 256M", text,
-	                 size_format(SEGFS_CACHE_MIN).text);
-}
-
-static int take_mount_option(struct settings *settings, const char *word)
-{
-	struct daemon_config *config = &settings->config;
-
-	if (!strncmp(word, "cache=", strlen("cache=")))
-		return take_cache_size(config, word + strlen("cache="));
-	if (!strncmp(word, "at=", strlen("at=")))
-		return when_parse(&command_mount, word + strlen("at="), &config->when);
-	for (size_t i = 0; i < ARRAY_SIZE(flag_options); i++) {
-		if (strcmp(word, flag_options[i].name) != 0)
-			continue;
-		config->flags = (config->flags | flag_options[i].set) & ~flag_options[i].clear;
-		settings->asked_rw |= !strcmp(word, "rw");
-		return EXIT_SUCCESS;
-	}
-	return cli_usage(&command_mount, "unknown mount option '%s'", word);
-}
-
-static int take_mount_options(struct settings *settings, const char *list)
-{
-	char *copy = strdup(list), *rest = copy;
-	int status = EXIT_SUCCESS;
-
-	if (!copy) {
-		cli_fail(-ENOMEM, "mount options", NULL);
-		return EXIT_FAILURE;
-	}
-	while (rest && status == EXIT_SUCCESS)
-		status = take_mount_option(settings, strsep(&rest, ","));
-	free(copy);
-	return status;
-}
-
 static int take_option(void *context, int key, const char *value)
 {
-	struct settings *settings = context;
+	struct mount_options *settings = context;
 
 	if (key == 'o')
-		return take_mount_options(settings, value);
+		return mount_options_take(&command_mount, settings, value);
 	if (key == 'a')
 		return when_parse(&command_mount, value, &settings->config.when);
 	settings->config.foreground = true;
@@ -154,35 +75,29 @@ static int check_other_mounts(struct daemon_config *config)
 	return -EBUSY;
 }
 
-static int run(int argc, char **argv)
+int mount_run(struct mount_options *settings, const char *volume, const char *dir)
 {
-	struct settings settings = {0};
-	struct daemon_config *config = &settings.config;
-	char **operands;
-	int status;
+	struct daemon_config *config = &settings->config;
+	int status = mount_options_finish(&command_mount, settings);
 
-	config->flags = daemon_default_flags();
-	status = cli_parse(&command_mount, argc, argv, &settings, &operands);
-	if (status != CLI_PROCEED)
+	if (status != EXIT_SUCCESS)
 		return status;
-	if (config->flags & DAEMON_NO_INDEX) {
-		if (settings.asked_rw)
-			return cli_usage(&command_mount, "noindex cannot be mounted read-write");
-		config->flags |= DAEMON_READ_ONLY;
-	}
-	if (config->when.kind != WHEN_PRESENT) {
-		if (settings.asked_rw)
-			return cli_usage(&command_mount, "the past cannot be mounted read-write");
-		/* The past holds setuid programs and device nodes that were removed for a reason.
-		 */
-		config->flags &= ~(unsigned)(DAEMON_SUID | DAEMON_DEV);
-		config->flags |= DAEMON_READ_ONLY;
-	}
-	config->volume = operands[0];
-	if (resolve_devices(config) || daemon_resolve_dir(config, operands[1]) ||
+	if (settings->remount)
+		return remount(dir, config->flags) ? EXIT_FAILURE : EXIT_SUCCESS;
+	config->volume = volume;
+	if (resolve_devices(config) || daemon_resolve_dir(config, dir) ||
 	    check_other_mounts(config))
 		return EXIT_FAILURE;
 	return daemon_run(config) ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+static int run(int argc, char **argv)
+{
+	struct mount_options settings = {.config.flags = daemon_default_flags()};
+	char **operands;
+	int status = cli_parse(&command_mount, argc, argv, &settings, &operands);
+
+	return status == CLI_PROCEED ? mount_run(&settings, operands[0], operands[1]) : status;
 }
 
 static const struct option options[] = {
@@ -208,6 +123,7 @@ const struct command command_mount = {
 		"               noindex     read-only, without the index: for a damaged volume\n"
 		"               nopast      no .segfs and no name@@TID\n"
 		"               at=WHEN     the same as --at\n"
+		"               remount     change ro, nosuid, nodev or noexec on DIR\n"
 		"               nosuid, nodev, noexec, sync, dirsync, allow_other, "
 		"allow_root\n\n" WHEN_HELP,
 	.example =

@@ -7,7 +7,6 @@
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/wait.h>
-#include <syslog.h>
 #include <unistd.h>
 
 struct daemon {
@@ -28,7 +27,7 @@ static void report(void *context, const char *message)
 	if (daemon->config->foreground && daemon->mounted)
 		cli_error("%s: %s", daemon->config->volume_path, message);
 	else
-		syslog(LOG_ERR, "%s: %s", daemon->config->volume_path, message);
+		cli_log(LOG_ERR, "%s: %s", daemon->config->volume_path, message);
 }
 
 /* Lets go of the caller's directory and streams, and tells it that we are mounted. */
@@ -45,6 +44,8 @@ static int detach(struct daemon *daemon)
 		rc = dup2(null, fd) < 0 ? last_error() : 0;
 	if (null >= 0)
 		close(null);
+	if (!rc)
+		cli_enter_background();
 	if (!rc && write(daemon->ready_fd, "", 1) != 1)
 		rc = last_error();
 	return rc ? cli_fail(rc, "cannot go into the background", NULL) : 0;
@@ -89,6 +90,9 @@ static int serve(struct daemon *daemon)
 		return rc;
 	daemon->mounted = true;
 	rc = detach(daemon);
+	if (!rc && !daemon->config->foreground)
+		cli_log(LOG_INFO, "%s: mounted on %s", daemon->config->volume_path,
+		        daemon->config->dir);
 	stop_signals(&set);
 	if (!rc)
 		sigwait(&set, &number);
@@ -100,7 +104,7 @@ static void warn(const struct daemon *daemon, const char *message)
 {
 	cli_error("%s: %s", daemon->config->volume, message);
 	if (!daemon->config->foreground)
-		syslog(LOG_WARNING, "%s: %s", daemon->config->volume_path, message);
+		cli_log(LOG_WARNING, "%s: %s", daemon->config->volume_path, message);
 }
 
 static void warn_if_degraded(const struct daemon *daemon, struct segfs *fs)
@@ -220,6 +224,8 @@ static int open_and_serve(struct daemon_config *config, int ready_fd)
 	closed = volume_close(&volume);
 	if (closed && !config->foreground)
 		report(&daemon, "the last changes could not be made durable");
+	else if (daemon.mounted && !config->foreground)
+		cli_log(LOG_INFO, "%s: unmounted from %s", config->volume_path, config->dir);
 	return rc ? rc : closed;
 }
 
