@@ -107,7 +107,11 @@ static void warn(void *context, const char *message)
 int transfer_begin(struct transfer *transfer, const char *subject, const char *stage, int fd)
 {
 	*transfer = (struct transfer){
-		.job = {transfer, read_stream, write_stream, proceed, warn},
+		.job = {.context = transfer,
+	                .read = read_stream,
+	                .write = write_stream,
+	                .proceed = proceed,
+	                .warn = warn},
 		.subject = subject,
 		.stage = stage,
 		.fd = fd,
