@@ -53,14 +53,16 @@ ENGINE_SOURCES += \
 	segfs/index/cache.c segfs/index/cache.h \
 	segfs/index/changes.c segfs/index/changes.h \
 	segfs/index/checkpoint.c segfs/index/checkpoint.h \
-	segfs/index/entry.c \
+	segfs/index/entry.c segfs/index/entry.h \
 	segfs/index/index.h \
 	segfs/index/lookup.c \
 	segfs/index/manifest.c segfs/index/manifest.h \
 	segfs/index/page.c segfs/index/page.h \
 	segfs/index/relocate.c \
 	segfs/index/replay.c segfs/index/replay.h \
+	segfs/index/rows.c segfs/index/rows.h \
 	segfs/index/scan.c segfs/index/scan.h \
+	segfs/index/stash.c segfs/index/stash.h \
 	segfs/index/store.c segfs/index/store.h \
 	segfs/index/tree.c segfs/index/tree.h \
 	segfs/index/writeout.c segfs/index/writeout.h

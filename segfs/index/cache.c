@@ -13,6 +13,10 @@
 
 /* How far spare blocks may go beyond the limit. */
 #define SPARE_SLACK MIB
+/* This share of the cache is kept for clean nodes that are ready to use, and no less than so much.
+ */
+#define READY_SHARE 16
+#define READY_MIN (256 * KIB)
 
 union block {
 	union block *next; /* among the spares */
@@ -23,6 +27,8 @@ union block {
 void cache_init(struct cache *cache, struct volume *vol, pthread_mutex_t *lock, uint64_t limit)
 {
 	*cache = (struct cache){.vol = vol, .lock = lock, .limit = limit};
+	cache->stash.block_size = sizeof(union block);
+	cache->stash.capacity = limit / sizeof(union block);
 	TAILQ_INIT(&cache->lru);
 }
 
@@ -50,8 +56,30 @@ static void give_block(struct cache *cache, union block *block)
 	ASAN_POISON_MEMORY_REGION(&block->next + 1, sizeof(*block) - sizeof(void *));
 }
 
+static void count_stash(struct cache *cache)
+{
+	const struct stash *stash = &cache->stash;
+
+	cache->bytes -= cache->stash_bytes;
+	cache->stash_bytes = stash->end - stash->start + stash_overhead(stash);
+	cache->bytes += cache->stash_bytes;
+}
+
+static bool shrink_stash(struct cache *cache)
+{
+	union block *block = stash_shed(&cache->stash);
+
+	count_stash(cache);
+	if (block)
+		give_block(cache, block);
+	return block != NULL;
+}
+
 void cache_destroy(struct cache *cache)
 {
+	while (shrink_stash(cache))
+		continue;
+	stash_destroy(&cache->stash);
 	while (cache->spares)
 		free(take_block(cache));
 }
@@ -148,7 +176,8 @@ void node_dirty(struct cache *cache, struct node *node)
 		cache->dirty_bytes += NODE_SIZE;
 		cache->stored_bytes = excess(cache->stored_bytes, node->stored);
 		cache->soiled += node->stored != 0;
-		node->stored = 0;
+		stash_forget(&cache->stash, node->sum);
+		node->sum = node->stored = 0;
 		node_touch(cache, node);
 	}
 }
@@ -162,18 +191,34 @@ unsigned node_position(const struct node *node)
 	return i;
 }
 
-static int read_node(struct volume *vol, const struct pointer *where, struct node *node)
+/* `packed` has the node already, unless `length` is 0. */
+static int read_node(struct volume *vol, const struct pointer *where, const uint8_t *packed,
+                     size_t length, struct node *node)
 {
-	int rc = store_read_page(vol, where, &node->page);
+	int rc = length ? store_unpack(packed, length, &node->page)
+	                : store_read_page(vol, where, &node->page);
 
+	node->sum = where->sum;
 	node->stored = where->length;
 	return rc ? rc : allocate_children(node);
+}
+
+static int read_unlocked(struct cache *cache, const struct pointer *where, struct node *node)
+{
+	uint8_t packed[NODE_SIZE];
+	size_t length = stash_get(&cache->stash, where, packed);
+	int rc;
+
+	pthread_mutex_unlock(cache->lock);
+	rc = read_node(cache->vol, where, packed, length, node);
+	pthread_mutex_lock(cache->lock);
+	return rc;
 }
 
 int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root)
 {
 	struct node *node = allocate(cache);
-	int rc = node ? read_node(cache->vol, where, node) : -ENOMEM;
+	int rc = node ? read_node(cache->vol, where, NULL, 0, node) : -ENOMEM;
 
 	if (rc) {
 		release(cache, node);
@@ -244,9 +289,7 @@ static int load_child(struct cache *cache, struct pins *pins, struct node *paren
 	if (!node)
 		return -ENOMEM;
 	pin(cache, pins, parent);
-	pthread_mutex_unlock(cache->lock);
-	rc = read_node(cache->vol, &where, node);
-	pthread_mutex_lock(cache->lock);
+	rc = read_unlocked(cache, &where, node);
 
 	i = parent->dead ? 0 : find_child(parent, &wanted);
 	if (parent->dead || i == page_count(&parent->page) || parent->children[i]) {
@@ -286,16 +329,64 @@ int cache_load_or_write_off(struct cache *cache, struct pins *pins, struct node 
 	return load_child(cache, pins, parent, i, true);
 }
 
+/* Without memory, it does nothing. */
+static void stash_node(struct cache *cache, const struct node *node, const struct disk_child *link)
+{
+	const struct pointer where = pointer_decode(&link->pointer);
+	uint8_t packed[NODE_SIZE];
+	size_t length;
+
+	if (stash_get(&cache->stash, &where, NULL))
+		return;
+	length = store_pack(&node->page, packed);
+	while (!stash_has_room(&cache->stash, length)) {
+		union block *block = take_block(cache);
+
+		if (!block || !stash_feed(&cache->stash, block)) {
+			free(block);
+			break;
+		}
+	}
+	if (stash_has_room(&cache->stash, length))
+		stash_put(&cache->stash, &where, packed, length);
+	count_stash(cache);
+}
+
+static void evict_oldest(struct cache *cache, bool stashing)
+{
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): node_drop() unlists what it frees */
+	struct node *node = TAILQ_FIRST(&cache->lru), *parent = node->parent;
+	unsigned i = node_position(node);
+
+	if (stashing)
+		stash_node(cache, node, page_child(&parent->page, i));
+	parent->children[i] = NULL;
+	parent->child_count--;
+	node_drop(cache, node);
+	node_touch(cache, parent);
+}
+
+static bool has_many_ready(const struct cache *cache)
+{
+	/* A node that is being written is in memory twice. */
+	uint64_t others = cache->stash_bytes + cache->dirty_bytes + 2 * cache->leaving_bytes;
+
+	return !TAILQ_EMPTY(&cache->lru) &&
+	       excess(cache->bytes, others) >
+	               max64(cache->limit / READY_SHARE, min64(cache->limit / 2, READY_MIN));
+}
+
 static void evict_to(struct cache *cache, uint64_t bytes)
 {
-	while (cache->bytes > bytes && !TAILQ_EMPTY(&cache->lru)) {
-		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): node_drop() unlists what it frees */
-		struct node *node = TAILQ_FIRST(&cache->lru), *parent = node->parent;
-
-		parent->children[node_position(node)] = NULL;
-		parent->child_count--;
-		node_drop(cache, node);
-		node_touch(cache, parent);
+	while (cache->bytes > bytes) {
+		if (has_many_ready(cache))
+			evict_oldest(cache, true);
+		else if (shrink_stash(cache))
+			continue;
+		else if (!TAILQ_EMPTY(&cache->lru))
+			evict_oldest(cache, false);
+		else
+			break;
 	}
 }
 

@@ -8,6 +8,7 @@
  *    that it makes progress however small the cache.
  * 5. Nodes and write jobs are blocks of one size, which the cache reuses itself. malloc() would
  *    keep a freed one for the threads of its arena, and so come to hold several caches' worth.
+ * 6. Once the cache is full, nodes are evicted to the stash until little else is clean.
  *
  * Guarded by the engine lock.
  */
@@ -16,6 +17,7 @@
 
 #include <sys/queue.h>
 
+#include "segfs/index/stash.h"
 #include "segfs/index/store.h"
 
 struct write_job;
@@ -26,6 +28,7 @@ struct node {
 	struct node **children; /* by item, those in memory; NULL in a leaf */
 	struct write_job *job;  /* is writing it out */
 	uint64_t latest;        /* no TID under it is later */
+	uint64_t sum;           /* by which the stash may know it, until it changes */
 	uint32_t stored;        /* its length on disk, while it is clean */
 	uint32_t pins, child_count;
 	uint16_t inserted,
@@ -43,6 +46,8 @@ struct cache {
 	uint64_t leaving_bytes; /* of the nodes that are being written */
 	uint64_t stored_bytes;  /* on disk, of all nodes that have not changed since */
 	uint64_t soiled;        /* how often a stored node has become dirty */
+	struct stash stash;
+	uint64_t stash_bytes; /* of `bytes`, its share */
 	union block *spares;
 	uint64_t spare_bytes;
 };

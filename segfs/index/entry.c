@@ -1,15 +1,6 @@
-#include "segfs/index/index.h"
+#include "segfs/index/entry.h"
+
 #include "segfs/segment/checksum.h"
-
-struct disk_entry {
-	le64 deleted, span, serial;
-	le32 index, data_offset, data_length, data_sum;
-	uint8_t type, flags, codec, checksum_id;
-	uint8_t data[];
-};
-
-_Static_assert(sizeof(struct disk_entry) == 44, "index entry size");
-_Static_assert(sizeof(struct disk_entry) + INLINE_MAX <= VALUE_MAX, "an entry fits in an item");
 
 size_t entry_encode(const struct record *record, const uint8_t *data, size_t data_length,
                     uint8_t value[VALUE_MAX])

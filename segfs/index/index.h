@@ -9,25 +9,16 @@
 #ifndef SEGFS_INDEX_INDEX_H
 #define SEGFS_INDEX_INDEX_H
 
+#include "segfs/index/entry.h"
 #include "segfs/index/writeout.h"
 #include "segfs/log/log.h"
 #include "segfs/segment/stamp.h"
-
-/* The start of each record's data is kept in the index, except for extents. */
-#define INLINE_MAX 512U
 
 /* An object's original master, which may have become a forwarding record; and a moved one. */
 #define KEY_MASTER ((uint64_t)-2)
 #define KEY_MOVED_MASTER ((uint64_t)-3)
 
 typedef VEC(struct record) record_list;
-
-struct entry {
-	struct record record;
-	const uint8_t *data;     /* valid until the index changes or the lock is dropped */
-	size_t data_length;      /* 0 if the data was damaged when it was indexed */
-	const struct page *leaf; /* that it lies in, if it comes from a lookup */
-};
 
 struct totals {
 	uint64_t inodes;
@@ -70,27 +61,6 @@ struct index {
 	uint64_t changes;  /* applied since then, and more for each node that replay would read */
 	uint64_t covered_bytes; /* the log's total_bytes then */
 };
-
-/* ---- entry.c: entries as the trees hold them ---- */
-
-static inline struct key entry_key(const struct record *record)
-{
-	return (struct key){record->object, record->key, ~record->create};
-}
-
-size_t entry_encode(const struct record *record, const uint8_t *data, size_t data_length,
-                    uint8_t value[VALUE_MAX]);
-int entry_decode(const struct key *key, const uint8_t *value, size_t length, struct entry *entry);
-int entry_at(const struct cursor *cursor, struct entry *entry);
-/* The create TID, and the delete TID if there is one. A master has an empty range. */
-struct tid_range entry_tids(const struct page *leaf, unsigned i);
-
-/* A directory entry's place in the names tree. */
-struct disk_name {
-	le64 directory, key;
-};
-
-struct key name_key(const struct record *entry);
 
 /* ---- lookup.c. `at` is a TID or SEGFS_NOW. ---- */
 

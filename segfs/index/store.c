@@ -2,9 +2,16 @@
 
 #include <lz4.h>
 
+#include "segfs/index/rows.h"
 #include "segfs/segment/checksum.h"
 
 #define BUFFER_SIZE MIB
+
+/* The first byte of a stored node. */
+enum {
+	FORM_LZ4 = 1,
+	FORM_ROWS = 2,
+};
 
 static uint64_t sum_of(const struct volume *vol, const struct pointer *where, const void *blob)
 {
@@ -93,15 +100,40 @@ int store_append(struct store_writer *writer, const void *blob, size_t len, stru
 	return 0;
 }
 
-/* A page that is stored at its full size is not compressed. */
+size_t store_pack(const struct page *page, uint8_t packed[NODE_SIZE])
+{
+	/* What has the full size is the page itself, and has no form byte. */
+	const int room = NODE_SIZE - 2;
+	int len = (int)rows_pack(page, packed + 1, (size_t)room);
+
+	packed[0] = len ? FORM_ROWS : FORM_LZ4;
+	if (!len)
+		len = LZ4_compress_default((const char *)page, (char *)packed + 1, NODE_SIZE, room);
+	if (len > 0)
+		return (size_t)len + 1;
+	memcpy(packed, page, NODE_SIZE);
+	return NODE_SIZE;
+}
+
+int store_unpack(const uint8_t *packed, size_t len, struct page *page)
+{
+	bool whole = len == NODE_SIZE;
+
+	if (whole)
+		memcpy(page, packed, NODE_SIZE);
+	else if (packed[0] == FORM_ROWS)
+		whole = rows_unpack(packed + 1, len - 1, page);
+	else if (packed[0] == FORM_LZ4)
+		whole = LZ4_decompress_safe((const char *)packed + 1, (char *)page, (int)len - 1,
+		                            NODE_SIZE) == NODE_SIZE;
+	return whole && page_is_sound(page) ? 0 : -EBADMSG;
+}
+
 int store_append_page(struct store_writer *writer, const struct page *page, struct pointer *where)
 {
-	char packed[NODE_SIZE - 1];
-	int len = LZ4_compress_default((const char *)page, packed, NODE_SIZE, sizeof(packed));
+	uint8_t packed[NODE_SIZE];
 
-	if (len <= 0)
-		return store_append(writer, page, NODE_SIZE, where);
-	return store_append(writer, packed, (size_t)len, where);
+	return store_append(writer, packed, store_pack(page, packed), where);
 }
 
 int store_read(struct volume *vol, const struct pointer *where, void *blob, size_t room)
@@ -124,14 +156,8 @@ int store_read(struct volume *vol, const struct pointer *where, void *blob, size
 
 int store_read_page(struct volume *vol, const struct pointer *where, struct page *page)
 {
-	char packed[NODE_SIZE];
-	bool plain = where->length == NODE_SIZE;
-	int rc = store_read(vol, where, plain ? (void *)page : packed, NODE_SIZE);
+	uint8_t packed[NODE_SIZE];
+	int rc = store_read(vol, where, packed, NODE_SIZE);
 
-	if (rc)
-		return rc;
-	if (!plain &&
-	    LZ4_decompress_safe(packed, (char *)page, (int)where->length, NODE_SIZE) != NODE_SIZE)
-		return -EBADMSG;
-	return page_is_sound(page) ? 0 : -EBADMSG;
+	return rc ? rc : store_unpack(packed, where->length, page);
 }

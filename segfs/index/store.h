@@ -18,6 +18,11 @@ struct store_writer {
 	size_t buffered;
 };
 
+/* A node as it is stored. Returns the length. */
+size_t store_pack(const struct page *page, uint8_t packed[NODE_SIZE]);
+/* From 1 to NODE_SIZE bytes. -EBADMSG if they are no sound node. */
+int store_unpack(const uint8_t *packed, size_t len, struct page *page);
+
 /* Goes on after the blob that `last` points to. */
 void store_resume(struct store_writer *writer, const struct pointer *last);
 /* Moves on to a new segment now, unless `len` bytes fit in this one or would fit in none. */

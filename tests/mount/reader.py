@@ -5,9 +5,11 @@ It keeps that page honest, and is no recovery tool: it loads every record into m
 import collections
 import ctypes
 import hashlib
+import io
 import os
 import stat
 import struct
+import types
 
 ROOT = 0x4000000000000001
 FREE, LOG, INDEX, PACKED = 1, 2, 3, 4
@@ -107,6 +109,85 @@ BEGINNING = Position(1, 8192, 1, 0, 0, 0)
 def records_of(commit):
     return [Record.parse(commit.raw, 128 + 48 * i, 0, commit.record.serial, commit.first + i)
             for i in range(commit.count)]
+
+
+class Rows:
+    """A leaf that is stored as rows."""
+    WINDOW = 128 << 10
+    FIELDS = "window within create span serial index offset kind object length deleted".split()
+
+    def __init__(self, raw):
+        self.raw, self.mask = io.BytesIO(raw), 0
+        self.kinds, self.kind, self.data_end = [], 0, 0
+        self.last = Record(*[0] * len(Record._fields))
+
+    def number(self):
+        byte, = self.raw.read(1)
+        return byte if byte < 128 else byte - 128 + 128 * self.number()
+
+    def field(self, name, predicted):
+        if not self.mask >> self.FIELDS.index(name) & 1:
+            return predicted
+        number = self.number()
+        return (predicted + (number >> 1 ^ -(number & 1))) & ONES if predicted else number
+
+    def identity(self, kind):
+        last, key = self.last, kind.key
+        owner = self.field("object", last.object)
+        if kind.type == EXTENT:
+            key = (last.key + last.span) & ONES if owner == last.object else 0
+        window = self.field("window", key // self.WINDOW)
+        key = window * self.WINDOW + self.field(
+            "within", key % self.WINDOW if window == key // self.WINDOW else 0)
+        superseded = last.deleted and (owner, key) == (last.object, last.key)
+        return (owner, key, self.field("create", last.create),
+                self.field("deleted", last.create if superseded else last.deleted))
+
+    def sizes(self, kind, key):
+        span, length, room = kind.span, kind.length, self.WINDOW - key % self.WINDOW
+        if kind.type == EXTENT:
+            span = min(span, room) if kind.steady else room
+        span = self.field("span", span)
+        if kind.type == EXTENT and not kind.codec:
+            length = span + 4 * -(-span // 4096) if span > 4096 else span
+        return span, self.field("length", length)
+
+    def place(self, length):
+        serial, index = self.field("serial", self.last.serial), self.last.index + 1
+        if serial != self.last.serial:
+            index = self.data_end = 0
+        index = self.field("index", index)
+        if not length:
+            return serial, index, 0, 0
+        offset = self.field("offset", self.data_end)
+        self.data_end = offset - -length // 32
+        return serial, index, 32 * offset, int.from_bytes(self.raw.read(4), "little")
+
+    def row(self):
+        self.mask = self.number()
+        self.kind = self.field("kind", self.kind)
+        if self.kind == len(self.kinds):
+            code = self.number()
+            self.kinds.append(types.SimpleNamespace(
+                type=code & 255, flags=code >> 8 & 255, codec=code >> 16,
+                key=0, span=0, length=0, steady=False))
+        kind = self.kinds[self.kind]
+        owner, key, create, deleted = self.identity(kind)
+        span, length = self.sizes(kind, key)
+        serial, index, offset, data_sum = self.place(length)
+        kind.key, kind.span, kind.length, kind.steady = key, span, length, span == kind.span
+        self.last = Record(owner, key, create, span, offset, length, data_sum, kind.type,
+                           kind.flags, kind.codec, 1, deleted, serial, index)
+        return self.last
+
+    def items(self):
+        rows = [self.row() for _ in range(self.number())]
+        sizes = [0 if r.type == EXTENT else min(r.length, 512) for r in rows]
+        data = io.BytesIO(decompress(1, self.raw.read(), sum(sizes)) if any(sizes) else b"")
+        for r, size in zip(rows, sizes):
+            yield ((r.object, r.key, r.create ^ ONES),
+                   struct.pack("<3Q4I4B", r.deleted, r.span, r.serial, r.index, *r[4:11])
+                   + data.read(size))
 
 
 class Volume:
@@ -289,8 +370,12 @@ class Volume:
     def items(self, child):
         """The (key, value) pairs in the leaves, in order."""
         node = self.blob(child)
+        if len(node) < 8192 and node[0] == 2:
+            yield from Rows(node[1:]).items()
+            return
         if len(node) < 8192:
-            node = decompress(1, node, 8192)
+            require(node[0] == 1, "a node's form")
+            node = decompress(1, node[1:], 8192)
         count, _, level = struct.unpack_from("<2HB", node)
         for at, in array("H", node, 8, count):
             *key, length = struct.unpack_from("<3QH", node, at)
