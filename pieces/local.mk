@@ -1,1 +1,4 @@
 # The piece store.
+if HAVE_CUNIT
+tests_segfs_unit_SOURCES += tests/unit/pieces_index.c
+endif

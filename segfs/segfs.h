@@ -395,6 +395,36 @@ ssize_t segfs_readlink(struct segfs *fs, uint64_t at, uint64_t ino,
 ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
                    uint64_t offset);
 
+enum {
+	/* Neither these bytes nor their neighbours will be read again soon: skips the host's cache.
+	 */
+	SEGFS_READ_ONCE = 1 << 0,
+	/*
+	 * If a repair has lost records of the file, gives what the others hold, instead of -EIO.
+	 * That may be stale, or zeros, so it is for contents that can vouch for themselves.
+	 */
+	SEGFS_READ_SURVIVING = 1 << 1,
+};
+
+/* segfs_read(), with those flags. Up to 4 MiB that lie together take one device request. */
+ssize_t segfs_read_with(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
+                        uint64_t offset, unsigned flags);
+
+/* Bytes of a file that one transaction wrote. None crosses a multiple of SEGFS_EXTENT_MAX. */
+struct segfs_extent {
+	uint64_t offset, length;
+	uint64_t tid;
+};
+
+#define SEGFS_EXTENT_MAX (UINT64_C(128) << 10)
+
+/*
+ * Lists the data in [offset, end), in order and cut to that range, from the index alone. Returns
+ * how many; fewer than `max` only at the end. What a repair has lost track of is left out.
+ */
+ssize_t segfs_extents(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t offset, uint64_t end,
+                      struct segfs_extent *out, size_t max);
+
 /* For a caller that keeps the times itself, as the kernel's writeback cache does. */
 #define SEGFS_WRITE_KEEP_TIMES 1U
 

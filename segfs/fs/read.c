@@ -1,13 +1,14 @@
-/* Reading files and symbolic links, and finding holes. */
+/* Reading files and symbolic links, and finding their data and holes. */
 #include "segfs/fs/fs.h"
 #include "segfs/object/gather.h"
 #include "segfs/object/loss.h"
 
 /* How much is looked up at a time, with the lock held. */
-#define SLICE (16 * WINDOW_SIZE)
+#define SLICE (36 * WINDOW_SIZE)
 
 struct reading {
 	uint64_t ino, start, next, end;
+	unsigned flags;
 	uint8_t *buf;
 	struct window window;
 	stroke_list strokes;
@@ -29,26 +30,30 @@ static int read_slice(struct op *op, struct reading *reading)
 	for (uint64_t from = reading->next; !rc && from < to;
 	     from = window_of(from) + WINDOW_SIZE) {
 		rc = window_load(op, &inode, from, &reading->window);
+		if (reading->flags & SEGFS_READ_SURVIVING)
+			reading->window.horizon = 0;
 		if (!rc)
 			rc = gather_plan(op, &reading->window, from, to, &reading->strokes);
 	}
 	if (rc || reading->next == to)
 		return rc;
 	op_freeze(op);
-	rc = gather_read(op, &reading->strokes, reading->buf, reading->start);
+	rc = gather_read(op, &reading->strokes, reading->buf, reading->start,
+	                 reading->flags & SEGFS_READ_ONCE);
 	if (!rc)
 		reading->next = to;
 	return rc || to == reading->end ? rc : RETRY;
 }
 
-ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
-                   uint64_t offset)
+ssize_t segfs_read_with(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
+                        uint64_t offset, unsigned flags)
 {
 	uint64_t start = min64(offset, SEGFS_FILE_SIZE_MAX);
 	struct reading reading = {.ino = ino,
 	                          .start = start,
 	                          .next = start,
 	                          .end = start + min64(len, SEGFS_FILE_SIZE_MAX - start),
+	                          .flags = flags,
 	                          .buf = buf};
 	struct op op;
 	int rc = op_enter(&op, &fs->engine, at);
@@ -59,6 +64,68 @@ ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_
 	window_free(&reading.window);
 	vec_free(&reading.strokes);
 	return rc ? rc : (ssize_t)(reading.end - start);
+}
+
+ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_t len,
+                   uint64_t offset)
+{
+	return segfs_read_with(fs, at, ino, buf, len, offset, 0);
+}
+
+struct mapping {
+	uint64_t ino, next, end;
+	struct segfs_extent *out;
+	size_t count, max;
+	struct window window;
+};
+
+static void map_window(struct mapping *mapping)
+{
+	const struct window *window = &mapping->window;
+
+	for (size_t i = 0; i < window->fragments.count && mapping->count < mapping->max; i++) {
+		const struct fragment *fragment = &window->fragments.at[i];
+		uint64_t from = max64(fragment->from, mapping->next);
+		uint64_t to = min64(fragment->to, mapping->end);
+
+		if (fragment_is_data(window, fragment) && from < to)
+			mapping->out[mapping->count++] = (struct segfs_extent){
+				from, to - from, window->records.at[fragment->source].create};
+	}
+	mapping->next = window->start + WINDOW_SIZE;
+}
+
+static int map_extents(struct op *op, struct mapping *mapping)
+{
+	struct inode inode;
+	int rc = inode_load_file(op, mapping->ino, &inode);
+
+	if (rc)
+		return rc;
+	mapping->end = min64(mapping->end, inode.st.size);
+	while (mapping->count < mapping->max) {
+		rc = window_load_next(op, &inode, mapping->next, mapping->end, &mapping->window);
+		if (rc)
+			return rc == -ENOENT ? 0 : rc;
+		map_window(mapping);
+		op_move_on(op);
+	}
+	return 0;
+}
+
+ssize_t segfs_extents(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t offset, uint64_t end,
+                      struct segfs_extent *out, size_t max)
+{
+	struct mapping mapping = {.ino = ino, .next = offset, .end = end, .out = out, .max = max};
+	struct op op;
+	int rc = op_enter(&op, &fs->engine, at);
+
+	op_freeze(&op);
+	while (rc == RETRY)
+		rc = map_extents(&op, &mapping);
+	rc = op_leave(&op, rc);
+	window_free(&mapping.window);
+	return rc ? rc : (ssize_t)mapping.count;
 }
 
 /* Moves *offset on to the first data in the window, or to its end. True if there is any. */

@@ -74,13 +74,15 @@ int gather_plan(struct op *op, const struct window *window, uint64_t from, uint6
 	return rc ? rc : plan_zeros(window, from, to, strokes);
 }
 
-int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset)
+int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset, bool once)
 {
 	struct engine *engine = op->engine;
-	/* A round has its segments cached, and keeps the device busy. */
-	struct fetch fetch = {.once = !engine->index.repacking};
+	struct fetch fetch = {.reuse = once ? REUSE_NEVER : REUSE_UNLIKELY};
 	int rc = 0;
 
+	/* A round has its segments cached, and keeps the device busy. */
+	if (engine->index.repacking && !once)
+		fetch.reuse = REUSE_LIKELY;
 	op_move_on(op);
 	pthread_mutex_unlock(&engine->lock);
 	for (size_t i = 0; i < strokes->count; i++) {
@@ -115,7 +117,7 @@ int gather_encode(struct op *op, const struct window *window, uint64_t from, uin
 	int rc = bytes ? gather_plan(op, window, from, to, &strokes) : -ENOMEM;
 
 	if (!rc)
-		rc = gather_read(op, &strokes, bytes, from);
+		rc = gather_read(op, &strokes, bytes, from, false);
 	if (!rc) {
 		pthread_mutex_unlock(&engine->lock);
 		rc = payload_encode(bytes, to - from, (enum segfs_codec)engine->codec, payload);

@@ -16,9 +16,12 @@ typedef VEC(struct stroke) stroke_list;
 int gather_plan(struct op *op, const struct window *window, uint64_t from, uint64_t to,
                 stroke_list *strokes);
 
-/* Fills `buf`, whose first byte is the file's byte at `offset`. Drops the lock meanwhile, and may
- * give RETRY. */
-int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset);
+/*
+ * Fills `buf`, whose first byte is the file's byte at `offset`. Drops the lock meanwhile, and may
+ * give RETRY. `once` is as SEGFS_READ_ONCE.
+ */
+int gather_read(struct op *op, const stroke_list *strokes, uint8_t *buf, uint64_t offset,
+                bool once);
 
 /* Reads [from, to) of a loaded window, and encodes it as one payload. Drops the lock. */
 int gather_encode(struct op *op, const struct window *window, uint64_t from, uint64_t to,

@@ -13,6 +13,7 @@
 #include "segfs/object/inode.h"
 
 #define WINDOW_SIZE ((uint64_t)PAYLOAD_MAX)
+_Static_assert(WINDOW_SIZE == SEGFS_EXTENT_MAX, "the public header tells the size of a window");
 /* A window with this many records is rewritten as one before it takes another. */
 #define WINDOW_CROWDED 128U
 

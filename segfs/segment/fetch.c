@@ -1,7 +1,9 @@
 #include "segfs/segment/fetch.h"
 
+/* A gap is read too if it is this small, or if all so far come to this share of what is wanted. */
 #define GAP_MAX (4 * KIB)
-#define RUN_MAX MIB
+#define GAP_SHARE 8
+#define RUN_MAX (5 * MIB)
 /* Whoever asks for this much at once does their own reading ahead. */
 #define BULK_MIN (256 * KIB)
 /* Less than that of it is worth a place in the host's cache, with what lies around it. */
@@ -38,14 +40,39 @@ static int by_place(const void *left, const void *right)
 	                              : compare64(a->from, b->from);
 }
 
+static bool bypasses_cache(const struct fetch *fetch, size_t length)
+{
+	if (fetch->reuse != REUSE_UNLIKELY)
+		return fetch->reuse == REUSE_NEVER;
+	return fetch->random || (fetch->bytes >= BULK_MIN && length >= BULK_RUN_MIN);
+}
+
+/* Joins the runs from the i-th on to it, while they are near. Returns the first that is not. */
+static size_t join(const struct fetch *fetch, size_t i, struct run *run)
+{
+	const struct run *at = fetch->runs.at;
+	uint64_t wanted = at[i].to - at[i].from;
+
+	*run = at[i];
+	for (i++; i < fetch->runs.count && at[i].serial == run->serial; i++) {
+		uint64_t gaps = excess(at[i].from - run->from, wanted);
+
+		if (run->to - run->from >= RUN_MAX ||
+		    (at[i].from > run->to + GAP_MAX && gaps > wanted / GAP_SHARE))
+			break;
+		run->to = max64(run->to, at[i].to);
+		wanted += at[i].to - at[i].from;
+	}
+	return i;
+}
+
 /* False if it is left to be read payload by payload. */
 static bool read_run(const struct fetch *fetch, struct volume *vol, struct run *run, bool joined)
 {
 	size_t length = run->to - run->from;
 
 	run->start = run->from;
-	if (fetch->once &&
-	    (fetch->random || (fetch->bytes >= BULK_MIN && length >= BULK_RUN_MIN)) &&
+	if (bypasses_cache(fetch, length) &&
 	    !volume_read_direct(vol, run->serial, &run->start, run->to, &run->bytes))
 		return true;
 	free(run->bytes);
@@ -61,13 +88,9 @@ void fetch_read(struct fetch *fetch, struct volume *vol)
 
 	vec_sort(&fetch->runs, by_place);
 	for (size_t first = 0, end; first < fetch->runs.count; first = end) {
-		struct run run = at[first];
+		struct run run;
 
-		for (end = first + 1;
-		     end < fetch->runs.count && at[end].serial == run.serial &&
-		     at[end].from <= run.to + GAP_MAX && run.to - run.from < RUN_MAX;
-		     end++)
-			run.to = max64(run.to, at[end].to);
+		end = join(fetch, first, &run);
 		if (read_run(fetch, vol, &run, end > first + 1))
 			at[kept++] = run;
 		else

@@ -11,9 +11,16 @@ struct run {
 	uint8_t *bytes; /* NULL if it has not been read */
 };
 
+/* Whether the bytes, or those around them, will be wanted from the host's cache again. */
+enum reuse {
+	REUSE_LIKELY,
+	REUSE_UNLIKELY, /* the caller caches what it gets */
+	REUSE_NEVER,
+};
+
 /* All zeros to start. */
 struct fetch {
-	bool once; /* set by a caller that caches what it gets, so that the host need not */
+	enum reuse reuse;
 	bool random;
 	uint64_t bytes;
 	VEC(struct run) runs;
