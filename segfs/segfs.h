@@ -396,8 +396,7 @@ ssize_t segfs_read(struct segfs *fs, uint64_t at, uint64_t ino, void *buf, size_
                    uint64_t offset);
 
 enum {
-	/* Neither these bytes nor their neighbours will be read again soon: skips the host's cache.
-	 */
+	/* Neither these bytes nor those nearby will be read again soon: skips the host's cache. */
 	SEGFS_READ_ONCE = 1 << 0,
 	/*
 	 * If a repair has lost records of the file, gives what the others hold, instead of -EIO.
@@ -427,6 +426,8 @@ ssize_t segfs_extents(struct segfs *fs, uint64_t at, uint64_t ino, uint64_t offs
 
 /* For a caller that keeps the times itself, as the kernel's writeback cache does. */
 #define SEGFS_WRITE_KEEP_TIMES 1U
+/* For a few bytes on the way to freeing space: they may use the reserve, as a rename does. */
+#define SEGFS_WRITE_RESERVE 2U
 
 /* Writes min(len, segfs_info.write_max) bytes, and returns that. */
 ssize_t segfs_write(struct segfs *fs, uint64_t ino, const void *buf, size_t len, uint64_t offset,

@@ -30,6 +30,7 @@ static int encode(struct writing *writing, const uint8_t *buf, enum segfs_codec 
 
 static int write_parts(struct op *op, struct writing *writing)
 {
+	enum purpose purpose = writing->flags & SEGFS_WRITE_RESERVE ? PURPOSE_TIDY : PURPOSE_GROW;
 	struct payload *part = writing->parts;
 	struct inode inode;
 	int rc = call_begin_file(op, writing->ino, &inode);
@@ -47,7 +48,7 @@ static int write_parts(struct op *op, struct writing *writing)
 	inode.st.size = max64(inode.st.size, writing->to);
 	if (!(writing->flags & SEGFS_WRITE_KEEP_TIMES))
 		touch(op, &inode);
-	return rc ? rc : call_commit(op, &inode, true, PURPOSE_GROW);
+	return rc ? rc : call_commit(op, &inode, true, purpose);
 }
 
 ssize_t segfs_write(struct segfs *fs, uint64_t ino, const void *buf, size_t len, uint64_t offset,

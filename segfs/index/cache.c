@@ -13,8 +13,7 @@
 
 /* How far spare blocks may go beyond the limit. */
 #define SPARE_SLACK MIB
-/* This share of the cache is kept for clean nodes that are ready to use, and no less than so much.
- */
+/* This share of the cache, and no less than so much, is kept for clean nodes that are unpacked. */
 #define READY_SHARE 16
 #define READY_MIN (256 * KIB)
 
