@@ -102,7 +102,7 @@ static int describe_inode(const struct supplements *all, struct archive_entry *e
 	struct slice atime = either(all->local.atime, all->global.atime);
 	struct segfs_stat *st = &member->st;
 
-	st->mode = archive_entry_mode(entry);
+	st->mode = archive_entry_mode(entry) & (S_IFMT | ALLPERMS);
 	st->rdev = archive_entry_rdev(entry);
 	st->size = (uint64_t)archive_entry_size(entry);
 	st->mtime.sec = archive_entry_mtime(entry);
@@ -115,7 +115,9 @@ static int describe_inode(const struct supplements *all, struct archive_entry *e
 		return job_fail(job, -EBADMSG, member->path, "its time is malformed");
 	if (!atime.len && !archive_entry_atime_is_set(entry))
 		st->atime = st->mtime;
-	return st->size > SEGFS_FILE_SIZE_MAX ? job_fail(job, -EFBIG, member->path, "bad size") : 0;
+	if (st->size > SEGFS_FILE_SIZE_MAX)
+		return job_fail(job, -EFBIG, member->path, "its size is out of range");
+	return 0;
 }
 
 static bool has_prefix(struct slice records, const char *prefix)

@@ -215,6 +215,15 @@ class Members(Archives):
         self.assertEqual(os.getxattr(self.mnt / "acl", ACCESS), acl(
             (1, 6, -1), (2, 4, 0), (4, 0, -1), (8, 7, STAFF), (16, 7, -1), (32, 4, -1)))
 
+    def test_labels_dumpdirs_and_v7_headers(self):
+        (self.past / "d").mkdir()
+        (self.past / "d" / "file").write_text("file")
+        for i, how in enumerate((["-Hv7"], ["-V", "label"], ["-Hpax", "-V", "label"],
+                                 ["-g", "/dev/null"], ["-Hpax", "-g", "/dev/null"], ["-b1"])):
+            self.put(self.raw("tar", "-c", *how, "-C", self.past, "."), str(i))
+            self.assertEqual(self.ls("-R", str(i)), ["d", "d/file"])
+            self.assertEqual(self.cat(f"{i}/d/file"), b"file")
+
     def test_each_type_replaces_each_other(self):
         kinds = {"file": lambda name: member(name, b"new"), "directory": folder,
                  "symlink": lambda name: symlink(name, "/kept"),

@@ -151,6 +151,13 @@ class Refusals(Archives):
             self.assert_as_it_was()
         self.put(tar_of(member("fits", noise(4 * MIB))))
 
+    def test_files_without_history_come_back_too(self):
+        self.mount()
+        self.segfs("nohistory", self.mnt / "in")
+        self.umount()
+        self.refuse_members(member("full/file", b"new"), member("../out"), says="refused")
+        self.assert_as_it_was()
+
     def test_stopped_or_killed_midway(self):
         data = tar_of(member("kept", b"new"), member("large", noise(6 * MIB)))
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
