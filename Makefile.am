@@ -10,7 +10,7 @@ CLEANFILES =
 EXTRA_DIST = LICENSE README.md docs/design.md docs/format.md docs/recovery.md \
 	docs/bench.svg docs/stream.md \
 	docs/devices.md docs/history.md docs/performance.md docs/posix.md docs/space.md \
-	docs/protocol.md docs/replication.md docs/library.md \
+	docs/protocol.md docs/replication.md docs/library.md docs/install.md \
 	tools/install-packages tools/packages.txt
 
 AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \

@@ -1,5 +1,5 @@
 # The test programs, built by make check and run by tests/run.
-EXTRA_DIST += tests/run tests/runner.py tests/bench tests/mount tests/fuzz/run
+EXTRA_DIST += tests/run tests/runner.py tests/bench tests/mount tests/fuzz/run tests/release
 
 if HAVE_CUNIT
 
