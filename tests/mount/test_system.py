@@ -5,36 +5,16 @@ import shlex
 import signal
 import socket
 import subprocess
-from pathlib import Path
 
 from harness import MIB, TIMEOUT, Case, mount_table, needs_root, noise
-
-
-class Installed(Case):
-    def setUp(self):
-        super().setUp()
-        self.prefix = self.dir / "usr"
-        self.command("make", "-s", "-C", Path(self.program).parents[1], f"prefix={self.prefix}",
-                     "install-binPROGRAMS", "install-exec-local", "install-data-local",
-                     "install-man", "install-dist_completionDATA")
-        self.program = str(self.prefix / "bin/segfs")
-        self.env["PATH"] = f"{self.prefix}/bin:{self.prefix}/sbin:{self.env['PATH']}"
-
-    def overlay(self, directory, upper):
-        """Lays `upper` over a directory of the system, in this test's mount namespace."""
-        self.command("mount", "-t", "overlay", "overlay", directory, "-o",
-                     f"lowerdir={upper}:{Path(directory).resolve()}")
-        self.addCleanup(self.command, "umount", "-il", directory)
-
-    def status(self, *argv):
-        return self.command(*argv, check=False).returncode
+from installed_case import Installed
 
 
 @needs_root
 class Helpers(Installed):
     def setUp(self):
         super().setUp()
-        self.overlay("/sbin", self.prefix / "sbin")
+        self.show_helpers()
         self.blank(self.image.name, 64 * MIB)
         self.command("mkfs", "-t", "segfs", "-q", "-L", "work", self.image)
 
