@@ -217,7 +217,8 @@ int doubts_attribute(struct salvage *salvage)
 			return rc;
 		if (doubt_is_real(salvage, doubt))
 			checker_tell(checker, SEGFS_FINDING_LOST, 0, doubt->to,
-			             "%s from TID %" PRIu64 " to %" PRIu64 " may be missing",
+			             "%s from TID 0x%016" PRIx64 " to 0x%016" PRIx64
+			             " may be missing",
 			             doubt->only_deletions ? "deletions" : "changes", doubt->from,
 			             doubt->to);
 	}

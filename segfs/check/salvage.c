@@ -218,7 +218,8 @@ static int settle_compound(struct salvage *salvage)
 	}
 	if (!ended)
 		checker_tell(checker, SEGFS_FINDING_LOST, 0, SEGFS_NOW,
-		             "a transaction that began at TID %" PRIu64 " may be only partly there",
+		             "a transaction that began at TID 0x%016" PRIx64
+		             " may be only partly there",
 		             engine->pending);
 	return compound_dismiss(&checker->op);
 }

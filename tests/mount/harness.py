@@ -24,7 +24,7 @@ NOBODY = 65534  # fusermount3 wants a user with a name
 TIMEOUT = 240
 TOP = Path(__file__).resolve().parents[2]
 
-CLONE_NEWNS = 0x20000
+CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 MNT_FORCE, MNT_DETACH = 1, 2
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -265,6 +265,14 @@ class Case(unittest.TestCase):
         done = self.command("losetup", "--find", "--show", f"--sector-size={sector_size}", backing)
         self.loops.append(done.stdout.strip())
         return Path(self.loops[-1])
+
+    def isolate_network(self):
+        """Leaves this process only a loopback device of its own."""
+        try:
+            libc("unshare", CLONE_NEWNET)
+        except OSError as error:
+            self.skipTest(f"cannot make a network namespace: {error}")
+        self.command("ip", "link", "set", "lo", "up")
 
     def blank(self, name, size):
         path = self.dir / name

@@ -2,10 +2,9 @@
 import re
 import subprocess
 
-from harness import MIB, TOP, libc, needs_root
+from harness import MIB, TOP, needs_root
 from installed_case import Installed
 
-CLONE_NEWNET = 0x40000000
 # These build, install or test segfs. CI and tests/release/run do that.
 ELSEWHERE = re.compile(r"(sudo|tools/|tests/|build/|autoreconf|cc )")
 WORDS = {r"\b(master|other|backup):7440|HOST:PORT": "127.0.0.1:7440", r"ssh backup ": "",
@@ -25,8 +24,7 @@ def commands_of(page):
 class Manual(Installed):
     def setUp(self):
         super().setUp()
-        libc("unshare", CLONE_NEWNET)
-        self.command("ip", "link", "set", "lo", "up")
+        self.isolate_network()
         self.running = {}
         self.sh("mkdir include copy && echo one >include/stdio.h && ln -s stdio.h include/link")
 

@@ -9,10 +9,9 @@ import subprocess
 import threading
 import time
 
-from harness import KIB, MIB, TIMEOUT, libc, needs_root
+from harness import KIB, MIB, TIMEOUT, needs_root
 from replicate_case import Replicating
 
-CLONE_NEWNET = 0x40000000
 HELLO, ACK, STATUS = 1, 7, 0x101
 
 
@@ -206,11 +205,7 @@ class Namespaces(Replicating):
 
     def setUp(self):
         super().setUp()
-        try:
-            libc("unshare", CLONE_NEWNET)
-        except OSError as error:
-            self.skipTest(f"cannot make a network namespace: {error}")
-        self.command("ip", "link", "set", "lo", "up")
+        self.isolate_network()
 
     def test_ipv4_and_ipv6(self):
         self.put("file")
