@@ -1,6 +1,7 @@
 """ls, cat, import and export: round trips against GNU tar, Python's tarfile and a mount."""
 import json
 import os
+import signal
 import socket
 import stat
 import struct
@@ -219,7 +220,7 @@ class Members(Archives):
         (self.past / "d").mkdir()
         (self.past / "d" / "file").write_text("file")
         for i, how in enumerate((["-Hv7"], ["-V", "label"], ["-Hpax", "-V", "label"],
-                                 ["-g", "/dev/null"], ["-Hpax", "-g", "/dev/null"], ["-b1"])):
+                                 ["-g", "gnu.list"], ["-Hpax", "-g", "pax.list"], ["-b1"])):
             self.put(self.raw("tar", "-c", *how, "-C", self.past, "."), str(i))
             self.assertEqual(self.ls("-R", str(i)), ["d", "d/file"])
             self.assertEqual(self.cat(f"{i}/d/file"), b"file")
@@ -383,6 +384,15 @@ class Reading(Archives):
             for command in ("ls", "cat", "export"):
                 self.assertEqual(run(command, self.image, "d/file", stdout=full),
                                  (1, "segfs: standard output: No space left on device\n"))
+
+    def test_an_export_stops_while_nothing_reads_it(self):
+        self.put(tar_of(member("large", noise(2 * MIB))))
+        export = self.start(self.program, "export", self.image, stdout=subprocess.PIPE,
+                            stderr=subprocess.PIPE)
+        self.assertEqual(os.read(export.stdout.fileno(), 1), b"P")
+        export.send_signal(signal.SIGTERM)
+        self.assertEqual(export.wait(TIMEOUT), 1)
+        self.assertRegex(export.stderr.read(), r"\A.*: stopped; the archive is not whole\n\Z")
 
     def test_damage_fails_the_export_and_whatever_reads_it(self):
         data, value = noise(200 * KIB), noise(9000, 1)
