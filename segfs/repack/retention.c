@@ -87,18 +87,28 @@ static uint64_t state_before(uint64_t tid, uint64_t end, uint64_t step, uint64_t
 	return (end - 1) / step - state < count ? state * step : 0;
 }
 
+/* A time within a compound has no state of its own: the one before that was still the present. */
+static uint64_t shown_at(const struct engine *engine, uint64_t tid)
+{
+	const struct gap *gap = gaps_find(&engine->gaps, tid);
+
+	return min64(gap ? gap->first - 1 : tid, engine_tid(engine));
+}
+
 int retention_expired(struct tidy *tidy, gap_list *expired, uint64_t *distrusted_seconds)
 {
-	const struct segfs_retention *keep = &tidy->engine->retention;
+	const struct engine *engine = tidy->engine;
+	const struct segfs_retention *keep = &engine->retention;
 	uint64_t end;
 	int rc = read_clock(tidy);
 
 	*distrusted_seconds =
 		excess(tidy->cleaner->clock_seen, tidy->cleaner->clock_trusted) / NSEC_PER_SEC;
 	end = horizon(tidy->cleaner);
-	for (uint64_t kept = end, state; !rc && kept > tidy->engine->first_tid; kept = state) {
-		state = max64(state_before(kept, end, HOUR, keep->hourly),
-		              state_before(kept, end, DAY, keep->daily));
+	for (uint64_t kept = shown_at(engine, end), state; !rc && kept > engine->first_tid;
+	     kept = state) {
+		state = shown_at(engine, max64(state_before(kept, end, HOUR, keep->hourly),
+		                               state_before(kept, end, DAY, keep->daily)));
 		rc = gaps_add(expired, (struct gap){state + 1, kept - 1});
 	}
 	return rc;
