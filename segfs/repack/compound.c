@@ -1,6 +1,7 @@
 #include "segfs/repack/compound.h"
 
 #include "segfs/base/env.h"
+#include "segfs/object/lineage.h"
 #include "segfs/object/settings.h"
 #include "segfs/repack/discard.h"
 #include "segfs/repack/reclaim.h"
@@ -9,6 +10,9 @@ static int declare(struct op *op)
 {
 	int rc = change_begin(op);
 
+	/* A receiver may make a slave of it at any moment. */
+	if (!rc && (op->engine->replica.slave || op->engine->has_receiver))
+		rc = -EROFS;
 	if (!rc)
 		rc = setting_put(op, LOCAL_COMPOUND, op->engine->log.head.serial);
 	return rc ? rc : change_commit(op, PURPOSE_GROW);
@@ -21,8 +25,6 @@ int compound_begin(struct op *op)
 
 	if (op->inside)
 		return -EDEADLK;
-	if (engine->replica.slave)
-		return -EROFS;
 	for (op_await_all(op); engine->compound.barred; op_await_all(op))
 		pthread_cond_wait(&engine->unclaimed, &engine->lock);
 	op_claim_all(op);
@@ -58,6 +60,8 @@ static int conclude(struct op *op, enum ending ending)
 {
 	struct engine *engine = op->engine;
 	struct record gap = {.object = OBJECT_GAPS, .key = engine->pending, .type = RECORD_GAP};
+	/* What was opened may be a copy, whose original went on to keep the compound. */
+	bool forking = ending != DISMISSED && !engine->epoch_begun;
 	struct record intent;
 	struct entry entry;
 	int rc = change_begin(op);
@@ -72,7 +76,10 @@ static int conclude(struct op *op, enum ending ending)
 		return rc;
 	intent = entry.record;
 	gap.span = ending == DISMISSED ? 0 : engine->txn.tid - 1;
-	rc = txn_delete_at(&engine->txn, &intent, intent.create);
+	/* If it were erased, a reader without the index could miss it, and show a part. */
+	rc = change_delete(op, &intent);
+	if (!rc && forking)
+		rc = lineage_begin(op, engine->pending - 1);
 	if (!rc && gap.span)
 		rc = change_put(op, NULL, gap, NULL, 0);
 	if (!rc && ending == UNDONE)
@@ -83,6 +90,8 @@ static int conclude(struct op *op, enum ending ending)
 		rc = change_commit(op, PURPOSE_REPAIR);
 	if (rc)
 		return rc;
+	if (forking)
+		lineage_begun(engine);
 	engine->pending = 0;
 	engine->compound.unfinished = false;
 	return gaps_add(&engine->gaps, (struct gap){gap.key, gap.span});
