@@ -1,10 +1,13 @@
 #include "segfs/log/batch.h"
 
 #include "segfs/segment/checksum.h"
+#include "segfs/segment/probe.h"
 
 /* Smaller payloads are copied together; larger ones are written from where they are. */
 #define COPY_BELOW (8 * KIB)
 #define BUFFER_SIZE (32 * KIB)
+
+static const uint8_t zeros[BLOCK_SIZE_MAX];
 
 struct batch *batch_new(const struct position *start)
 {
@@ -117,6 +120,15 @@ uint64_t batch_size(const struct batch *batch)
 	       (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
 }
 
+void batch_align(struct batch *batch, uint64_t room)
+{
+	uint64_t end = commit_end(&batch->commit).append;
+	struct iovec padding = {(void *)zeros, round_up(end, BLOCK_SIZE_MAX) - end};
+
+	if (padding.iov_len && padding.iov_len <= room && !vec_push(&batch->data, padding))
+		batch->commit.offset += (uint32_t)padding.iov_len;
+}
+
 /*
  * Both tables are padded with zeros to a block boundary, into the gap between
  * them, so that the kernel need not read a block in order to write part of it.
@@ -124,7 +136,6 @@ uint64_t batch_size(const struct batch *batch)
  */
 static int write_data(struct batch *batch, struct volume *vol, uint64_t table_start)
 {
-	static const uint8_t zeros[BLOCK_SIZE_MAX];
 	const struct commit *commit = &batch->commit;
 	uint64_t end = commit_end(commit).append;
 	struct iovec tail = {commit->bytes, end - commit->offset};
@@ -138,45 +149,79 @@ static int write_data(struct batch *batch, struct volume *vol, uint64_t table_st
 	                     commit->data_start);
 }
 
-static int write_records(struct batch *batch, struct volume *vol, uint64_t salt,
-                         uint64_t table_start)
+/* A packed segment gets its label from the round that fills it. */
+static void add_label(struct table_part *part, struct volume *vol, uint64_t serial)
 {
-	const struct commit *commit = &batch->commit;
-	size_t used = (commit->record_count + UINT64_C(1)) * RECORD_SIZE;
-	uint64_t block = round_down(table_start, BLOCK_SIZE_MAX);
-	uint64_t start = block + BLOCK_SIZE_MAX > table_start + used
-	                         ? table_start
-	                         : max64(block, commit_end(commit).append);
-	size_t padding = table_start - start, len = padding + used;
-	uint8_t *bytes = malloc(len);
-	struct disk_record *table;
-	struct record last;
-	int rc;
+	struct segment segment;
+	struct header header;
 
-	if (!bytes)
-		return -ENOMEM;
-	memset(bytes, 0, padding);
-	table = (struct disk_record *)(bytes + padding);
-	commit_as_record(commit, &last);
-	record_encode(&last, salt, &table[0]);
-	for (uint32_t i = 0; i < commit->record_count; i++)
-		record_encode(&batch->records.at[i], salt, &table[commit->record_count - i]);
-	rc = volume_write(vol, commit->serial, bytes, len, start);
-	free(bytes);
-	return rc;
+	if (!volume_get(vol, serial, &segment) || segment.kind != SEGMENT_LOG)
+		return;
+	header = (struct header){
+		.serial = serial, .id = segment.id, .piece = segment.piece, .kind = segment.kind};
+	memcpy(header.identity.uuid, vol->identity.uuid, sizeof(header.identity.uuid));
+	label_encode(&header, &part->records.at[part->records.count++]);
 }
 
-int batch_write(struct batch *batch, struct volume *vol)
+int batch_write_data(struct batch *batch, struct volume *vol, struct table_part *part)
 {
 	struct commit *commit = &batch->commit;
 	uint64_t salt = checksum_salt(vol->identity.uuid, commit->serial);
 	uint64_t table_start = record_offset(vol->identity.segment_size,
 	                                     commit->first_record + commit->record_count);
+	struct record last;
 	int rc = commit_encode(commit, salt, batch->records.at, batch->deletions.at);
 
 	if (!rc)
-		rc = write_data(batch, vol, table_start);
+		rc = vec_reserve(&part->records, batch->records.count + 2);
 	if (!rc)
-		rc = write_records(batch, vol, salt, table_start);
-	return rc ? volume_fail(vol, rc, "cannot write the log") : 0;
+		rc = write_data(batch, vol, table_start);
+	if (rc)
+		return volume_fail(vol, rc, "cannot write the log");
+	if (commit->first_record == 1)
+		add_label(part, vol, commit->serial);
+	for (size_t i = 0; i < batch->records.count; i++)
+		record_encode(&batch->records.at[i], salt,
+		              &part->records.at[part->records.count++]);
+	commit_as_record(commit, &last);
+	record_encode(&last, salt, &part->records.at[part->records.count++]);
+	part->end = commit_end(commit);
+	return 0;
+}
+
+int table_part_write(struct table_part *part, struct volume *vol)
+{
+	size_t count = part->records.count, used = count * RECORD_SIZE;
+	uint64_t table_start = record_offset(vol->identity.segment_size, part->end.records - 1);
+	uint64_t block = round_down(table_start, BLOCK_SIZE_MAX);
+	uint64_t start = block + BLOCK_SIZE_MAX > table_start + used
+	                         ? table_start
+	                         : max64(block, part->end.append);
+	size_t padding = table_start - start, len = padding + used;
+	uint8_t *bytes;
+	int rc;
+
+	if (!count)
+		return 0;
+	bytes = malloc(len);
+	if (!bytes)
+		return volume_fail(vol, -ENOMEM, "cannot write the log");
+	memset(bytes, 0, padding);
+	for (size_t i = 0; i < count; i++)
+		memcpy(bytes + len - (i + 1) * RECORD_SIZE, &part->records.at[i], RECORD_SIZE);
+	rc = volume_write(vol, part->end.serial, bytes, len, start);
+	free(bytes);
+	part->records.count = 0;
+	return rc;
+}
+
+int batch_write(struct batch *batch, struct volume *vol)
+{
+	struct table_part part = {0};
+	int rc = batch_write_data(batch, vol, &part);
+
+	if (!rc)
+		rc = table_part_write(&part, vol);
+	vec_free(&part.records);
+	return rc;
 }

@@ -22,7 +22,7 @@ int log_resume(struct log *log, const struct position *end)
 
 	if (!volume_get(log->vol, end->serial, &segment) || segment.kind != SEGMENT_LOG)
 		return -EBADMSG;
-	log->head = log->written = log->flushed = *end;
+	log->head = log->written = log->listed = log->flushed = *end;
 	log->head_id = segment.id;
 	log->changed = log->confirmed = end->sequence;
 	return 0;
@@ -37,6 +37,7 @@ void log_destroy(struct log *log)
 		batch_free(batch);
 	}
 	batch_free(log->open);
+	vec_free(&log->unlisted.records);
 	pthread_cond_destroy(&log->progress);
 }
 
@@ -129,9 +130,14 @@ int log_append(struct log *log, struct txn *txn)
 		return rc;
 	log->head.tid = txn->tid;
 	log->changed = log->open->commit.sequence;
-	if (batch_size(log->open) >= BATCH_BYTES ||
-	    log->open->records.count + log->open->deletions.count >= BATCH_CHANGES)
+	if (batch_size(log->open) >= BATCH_BYTES) {
+		/* A rollback has added up its room beforehand. */
+		if (txn->tid != log->spanning)
+			batch_align(log->open, log_room(log));
 		seal(log);
+	} else if (log->open->records.count + log->open->deletions.count >= BATCH_CHANGES) {
+		seal(log);
+	}
 	return 0;
 }
 
@@ -147,12 +153,12 @@ void log_mark(struct log *log, struct position *at)
 			batch->sum_wanted = &at->sum;
 }
 
-/* Makes the batches up to `sequence`, which are written, durable. Callers share flushes. */
+/* Makes the batches up to `sequence`, which are listed, durable. Callers share flushes. */
 static int flush_through(struct log *log, uint64_t sequence)
 {
 	while (log->flushed.sequence < sequence) {
-		struct position covered = log->written;
-		uint64_t records = log->total_records, bytes = log->total_bytes;
+		struct position covered = log->listed;
+		uint64_t records = log->listed_records, bytes = log->listed_bytes;
 		int rc;
 
 		if (log->flushing) {
@@ -174,6 +180,31 @@ static int flush_through(struct log *log, uint64_t sequence)
 	return 0;
 }
 
+/* Lists all that is written. The caller is `writing`. */
+static int list_written(struct log *log)
+{
+	int rc;
+
+	if (log->listed.sequence == log->written.sequence)
+		return 0;
+	pthread_mutex_unlock(log->lock);
+	rc = table_part_write(&log->unlisted, log->vol);
+	pthread_mutex_lock(log->lock);
+	if (rc)
+		return rc;
+	log->listed = log->written;
+	log->listed_records = log->total_records;
+	log->listed_bytes = log->total_bytes;
+	return 0;
+}
+
+static int flush_written(struct log *log)
+{
+	int rc = list_written(log);
+
+	return rc ? rc : flush_through(log, log->written.sequence);
+}
+
 static int write_first(struct log *log)
 {
 	struct batch *batch = STAILQ_FIRST(&log->sealed);
@@ -181,12 +212,13 @@ static int write_first(struct log *log)
 	uint64_t records = log->total_records + commit->record_count + 1;
 	uint64_t size = batch_size(batch);
 	const struct position before = log->written;
+	bool may_wait = size >= BATCH_BYTES && !commit->link.serial;
 	int rc = 0;
 
 	if (commit->serial != log->written.serial ||
 	    records - log->flushed_records > UNFLUSHED_RECORDS_MAX ||
 	    log->total_bytes - log->flushed_bytes > UNFLUSHED_BYTES_MAX)
-		rc = flush_through(log, log->written.sequence);
+		rc = flush_written(log);
 	if (rc)
 		return rc;
 	commit->previous_sum = log->written.sum;
@@ -195,7 +227,7 @@ static int write_first(struct log *log)
 	/* Whoever wrote large files has them cached already. */
 	if (commit->serial != before.serial && before.append / BULK_BYTES > before.records)
 		volume_uncache(log->vol, before.serial, before.append);
-	rc = batch_write(batch, log->vol);
+	rc = batch_write_data(batch, log->vol, &log->unlisted);
 	pthread_mutex_lock(log->lock);
 	if (rc)
 		return rc;
@@ -207,14 +239,19 @@ static int write_first(struct log *log)
 	log->sealed_bytes -= size;
 	STAILQ_REMOVE_HEAD(&log->sealed, queue);
 	batch_free(batch);
+	/* A sync must not have to wait until this thread runs out of batches. */
+	if (!may_wait ||
+	    (log->listed.sequence < log->awaited && log->awaited <= log->written.sequence))
+		return list_written(log);
 	return 0;
 }
 
-static int write_through(struct log *log, uint64_t sequence)
+/* Goes on until `reached`, which is log->written or log->listed, has got to `sequence`. */
+static int write_through(struct log *log, const struct position *reached, uint64_t sequence)
 {
 	int rc = 0;
 
-	while (!rc && log->written.sequence < sequence) {
+	while (!rc && reached->sequence < sequence) {
 		/* Waiting comes first: the writer may yet set a checksum that log_mark() wants. */
 		if (log->writing) {
 			pthread_cond_wait(&log->progress, log->lock);
@@ -223,7 +260,7 @@ static int write_through(struct log *log, uint64_t sequence)
 		if (log->vol->failed)
 			return -EIO;
 		log->writing = true;
-		rc = write_first(log);
+		rc = log->written.sequence < sequence ? write_first(log) : list_written(log);
 		log->writing = false;
 		pthread_cond_broadcast(&log->progress);
 	}
@@ -232,7 +269,7 @@ static int write_through(struct log *log, uint64_t sequence)
 
 int log_write(struct log *log)
 {
-	return write_through(log, log->head.sequence);
+	return write_through(log, &log->written, log->head.sequence);
 }
 
 int log_make_readable(struct log *log, const struct record *record)
@@ -259,8 +296,8 @@ int log_sync(struct log *log)
 	int rc;
 
 	seal(log);
-	sequence = log->head.sequence;
-	rc = write_through(log, sequence);
+	sequence = log->awaited = log->head.sequence;
+	rc = write_through(log, &log->listed, sequence);
 	if (!rc)
 		rc = flush_through(log, sequence);
 	return log->vol->failed ? -EIO : rc;

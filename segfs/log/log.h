@@ -7,6 +7,8 @@
  *    last segment can have an uncertain tail.
  * 4. That tail is at most UNFLUSHED_RECORDS_MAX records.
  * 5. A segment always keeps room for the commit that links it to the next.
+ * 6. A batch is *listed* once its records are in the table, at the segment's far end. One
+ *    that is full of data waits for the next that is not, or for a flush, to save two seeks.
  *
  * Everything here is called with the engine lock held, and drops it for I/O.
  */
@@ -26,12 +28,15 @@ struct log {
 	STAILQ_HEAD(, batch) sealed;
 	uint64_t sealed_bytes;
 
-	struct position written, flushed;
+	struct position written, listed, flushed;
+	struct table_part unlisted;  /* belongs to the thread that is `writing` */
+	uint64_t awaited;            /* the last commit that a sync has asked for */
 	uint64_t changed, confirmed; /* the last commit with transactions; the last confirmed */
 	uint64_t floor;    /* on a slave, the earliest TID that it may yet receive; else 0 */
 	uint64_t spanning; /* the newest TID whose transaction takes several commits */
 	uint64_t total_records, total_bytes;     /* written since opening */
-	uint64_t flushed_records, flushed_bytes; /* the part of that which is durable */
+	uint64_t listed_records, listed_bytes;   /* the part of that which is listed */
+	uint64_t flushed_records, flushed_bytes; /* and which is durable */
 	bool writing, flushing, switching;
 };
 
@@ -40,7 +45,7 @@ void log_init(struct log *log, struct volume *vol, pthread_mutex_t *lock);
 int log_resume(struct log *log, const struct position *end);
 void log_destroy(struct log *log);
 
-/* An upper bound on what appending `txn` takes. */
+/* An upper bound on what appending `txn` takes, but for up to a block that ends a full batch. */
 uint64_t log_cost(const struct txn *txn);
 /* What is left in the segment being filled. */
 uint64_t log_room(const struct log *log);
@@ -59,7 +64,7 @@ int log_append(struct log *log, struct txn *txn);
 /* Ends the open batch, and gives the place after it. at->sum is set by the next log_sync(). */
 void log_mark(struct log *log, struct position *at);
 
-/* Writes the sealed batches. */
+/* Writes the data of the sealed batches. */
 int log_write(struct log *log);
 /* 0 if the record's data can be read from the device; else writes it, and gives RETRY. */
 int log_make_readable(struct log *log, const struct record *record);

@@ -109,7 +109,20 @@ static void choose_id(struct volume *vol, uint32_t adjacent_to, struct segment *
 	segment->piece = pieces ? (uint32_t)pieces->number : 0;
 }
 
-/* The inventory calls the slot free, but a segment may have been moved into it. */
+/* The caller holds `placing`. */
+static bool are_all_placed(struct volume *vol)
+{
+	const struct map_cell *cell;
+	bool placed = true;
+
+	pthread_mutex_lock(&vol->mutex);
+	for (size_t i = 0; placed && (cell = map_next(&vol->by_serial, &i));)
+		placed = ((const struct segment *)cell->pointer)->placed;
+	pthread_mutex_unlock(&vol->mutex);
+	return placed;
+}
+
+/* The inventory calls the slot free, but a segment not yet seen may have been moved into it. */
 static int find_slot(struct volume *vol, enum segment_kind kind, uint32_t twin_of, uint32_t *slot)
 {
 	struct segment tenant;
@@ -117,7 +130,7 @@ static int find_slot(struct volume *vol, enum segment_kind kind, uint32_t twin_o
 	int rc;
 
 	*slot = ring_choose(vol, kind, twin_of);
-	if (*slot != NO_SLOT && !vol->probed) {
+	if (*slot != NO_SLOT && !vol->probed && !are_all_placed(vol)) {
 		rc = probe_slot(vol->dev, &vol->identity, *slot, &header);
 		if (rc < 0 || (rc && header.kind != SEGMENT_FREE &&
 		               volume_get(vol, header.serial, &tenant))) {
@@ -136,8 +149,11 @@ static int create(struct volume *vol, const struct segment *segment)
 
 	describe_afresh(vol, segment, &header);
 	rc = write_both(vol, segment->slot, &header);
-	/* A label alone would make what a round has left half written look like records. */
-	if (!rc && segment->kind != SEGMENT_PACKED)
+	/*
+	 * A label alone would make what a round has left half written look like records.
+	 * The log writes its label with its first records, which saves going there and back.
+	 */
+	if (!rc && segment->kind == SEGMENT_INDEX)
 		rc = write_label(vol, segment->slot, &header);
 	return rc ? rc : volume_add(vol, segment);
 }
@@ -221,6 +237,8 @@ int volume_inspect(struct volume *vol, const struct segment *segment)
 	pthread_mutex_lock(&vol->placing);
 	intact = header_read(vol, segment, slot, &header);
 	pthread_mutex_unlock(&vol->placing);
+	if (segment->kind == SEGMENT_LOG && segment->records == 1)
+		return intact + 1; /* its label is not due yet */
 	return intact + label_is_intact(vol, &header);
 }
 
