@@ -40,3 +40,4 @@ tests_segfs_unit_SOURCES += tests/unit/mirror_repair.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_roles.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_streams.c
 tests_segfs_unit_SOURCES += tests/unit/mirror_threads.c
+tests_segfs_unit_SOURCES += tests/unit/torrent.c
