@@ -168,14 +168,15 @@ class Volume:
         return fill(template, segfs=rig.segfs, passthrough=rig.passthrough, dev=self.dev,
                     mnt=rig.mnt, lower=rig.lower, inputs=rig.inputs, **words)
 
-    def mount(self, options: str = "") -> None:
+    def mount(self, options: str = "", prelude: str = ":") -> None:
+        """A daemon's shell runs the prelude first."""
         command = self.fill(self.kind.mount.replace("{options}", options))
         if self.kind.has_lower:
             shell(self.fill("mount -o noatime {dev} {lower}"))
         if not self.kind.is_daemon:
             shell(command)
             return
-        self.daemon = Process(f"ulimit -n $(ulimit -Hn); exec {command}")
+        self.daemon = Process(f"{prelude}; ulimit -n $(ulimit -Hn); exec {command}")
         deadline = time.monotonic() + TIMEOUT
         while not is_mounted(self.rig.mnt):
             if self.daemon.ends_within(0.002) or time.monotonic() > deadline:
