@@ -187,13 +187,21 @@ static bool whole_is_intact(const struct record *record, const uint8_t *stored)
 	return checksum_matches(payload_sum(stored, record->data_length), record->data_sum);
 }
 
+/* The partial decoder copies its last match a byte at a time, and in zeros that is all of it. */
+static int lz4_prefix(const struct record *record, const char *stored, char *out, int len)
+{
+	if ((size_t)len == payload_size(record))
+		return LZ4_decompress_safe(stored, out, (int)record->data_length, len);
+	return LZ4_decompress_safe_partial(stored, out, (int)record->data_length, len, len);
+}
+
 /* Gives the first `len` bytes. `out` has room for all of them, unless the codec is lz4. */
 static int decompress(const struct record *record, const uint8_t *stored, uint8_t *out, size_t len)
 {
-	if (record->codec == SEGFS_CODEC_LZ4 &&
-	    LZ4_decompress_safe_partial((const char *)stored, (char *)out, (int)record->data_length,
-	                                (int)len, (int)len) == (int)len)
-		return 0;
+	if (record->codec == SEGFS_CODEC_LZ4)
+		return lz4_prefix(record, (const char *)stored, (char *)out, (int)len) == (int)len
+		               ? 0
+		               : -EBADMSG;
 	if (record->codec == SEGFS_CODEC_ZSTD &&
 	    ZSTD_decompress(out, record->span, stored, record->data_length) == record->span)
 		return 0;
