@@ -1,6 +1,7 @@
 /* The segfs command: picks a subcommand and runs it. */
 #include "config.h"
 
+#include "pieces/command.h"
 #include "tools/cmd/commands.h"
 #include "tools/helpers/helpers.h"
 
@@ -10,15 +11,13 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-	&command_mkfs,     &command_mount,     &command_umount,
-	&command_sync,     &command_info,      &command_history,
-	&command_undo,     &command_diff,      &command_rollback,
-	&command_snapshot, &command_config,    &command_nohistory,
-	&command_prune,    &command_purge,     &command_repack,
-	&command_volume,   &command_digest,    &command_fsck,
-	&command_scrub,    &command_replicate, &command_send,
-	&command_receive,  &command_ls,        &command_cat,
-	&command_import,   &command_export,    NULL,
+	&command_mkfs,     &command_mount,    &command_umount, &command_sync,
+	&command_info,     &command_history,  &command_undo,   &command_diff,
+	&command_rollback, &command_snapshot, &command_config, &command_nohistory,
+	&command_prune,    &command_purge,    &command_repack, &command_volume,
+	&command_digest,   &command_fsck,     &command_scrub,  &command_replicate,
+	&command_send,     &command_receive,  &command_ls,     &command_cat,
+	&command_import,   &command_export,   &command_pieces, NULL,
 };
 
 static int print_help(void)
