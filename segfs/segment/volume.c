@@ -72,12 +72,26 @@ int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint
 	return rc ? rc : vol->dev->read(vol->dev, buf, len, slot * size + offset);
 }
 
+static int guess_slot(struct volume *vol, uint64_t serial, uint32_t *slot)
+{
+	struct segment segment;
+	bool exists;
+
+	if (!volume_get(vol, serial, &segment))
+		return -EBADMSG;
+	*slot = segment.slot;
+	pthread_mutex_lock(&vol->mutex);
+	exists = roster_has_slot(&vol->identity.roster, *slot);
+	pthread_mutex_unlock(&vol->mutex);
+	return exists ? 0 : -EBADMSG;
+}
+
 int volume_read_direct(struct volume *vol, uint64_t serial, uint64_t *from, uint64_t to,
                        uint8_t **bytes)
 {
 	uint64_t size = vol->identity.segment_size;
 	uint32_t slot;
-	int rc = *from < to && to <= size ? volume_locate(vol, serial, &slot) : -EBADMSG;
+	int rc = *from < to && to <= size ? guess_slot(vol, serial, &slot) : -EBADMSG;
 
 	*bytes = NULL;
 	if (rc)

@@ -102,7 +102,8 @@ static inline uint64_t volume_size(const struct volume *vol)
 int volume_read(struct volume *vol, uint64_t serial, void *buf, size_t len, uint64_t offset);
 /*
  * Reads a range past the host's cache, if the device can, into a new buffer. Lowers *from to where
- * that starts. Free it even after a failure, and then try volume_read().
+ * that starts. Free it even after a failure, and then try volume_read(). Try that too if the bytes
+ * do not verify: to save a seek, this does not check that the segment is where it was last seen.
  */
 int volume_read_direct(struct volume *vol, uint64_t serial, uint64_t *from, uint64_t to,
                        uint8_t **bytes);
