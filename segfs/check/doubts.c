@@ -39,7 +39,7 @@ bool doubt_is_real(const struct salvage *salvage, const struct doubt *doubt)
 	return doubt->scope == DOUBT_ANY || salvage->unstamped.count;
 }
 
-static bool in_scope(const struct salvage *salvage, const struct doubt *doubt, uint64_t object)
+bool doubt_concerns(const struct salvage *salvage, const struct doubt *doubt, uint64_t object)
 {
 	if (doubt->last_object && (object < doubt->first_object || object > doubt->last_object))
 		return false;
@@ -137,7 +137,7 @@ static bool may_be_masked(const struct salvage *salvage, const struct doubt *dou
 		const struct doubt *other = &salvage->doubts.at[i];
 
 		if (other->only_deletions && other->from <= doubt->to && doubt->from <= other->to &&
-		    in_scope(salvage, other, object))
+		    doubt_concerns(salvage, other, object))
 			return true;
 	}
 	return false;
@@ -227,7 +227,7 @@ int doubts_attribute(struct salvage *salvage)
 		rc = checker_progress(checker, "attributing losses", ++done, 0);
 		for (size_t i = 0; !rc && i < salvage->doubts.count; i++)
 			if (object_has_inode(object) &&
-			    in_scope(salvage, &salvage->doubts.at[i], object))
+			    doubt_concerns(salvage, &salvage->doubts.at[i], object))
 				rc = attribute(salvage, &salvage->doubts.at[i], object);
 		op_move_on(&checker->op);
 		if (rc)

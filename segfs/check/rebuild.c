@@ -17,6 +17,7 @@ struct rebuilding {
 	uint64_t restored;
 	bool stamps_needed;              /* one is lost whose commit may have been repacked away */
 	struct doubt records, deletions; /* each is open while its `from` is set */
+	struct record undone;            /* the setting LOCAL_UNDONE_TID */
 };
 
 /* A slave receives records in order of key, so their neighbours' TIDs do not bound them. */
@@ -204,17 +205,52 @@ static int take_records(void *context, struct walk *walk)
 	                                            : take_logged(context, walk);
 }
 
+/* The newest comes first, and counts even before the others have been deleted. */
+static int find_undone(struct rebuilding *rebuilding)
+{
+	struct entry entry;
+	struct scan scan;
+	int rc;
+
+	scan_keys(&scan, &rebuilding->replay.index->trees[TREE_LIVE],
+	          (struct key){OBJECT_LOCAL, LOCAL_UNDONE_TID, 0},
+	          (struct key){OBJECT_LOCAL, LOCAL_UNDONE_TID, UINT64_MAX});
+	rc = scan_entry(&scan, &entry);
+	if (rc > 0)
+		rebuilding->undone = entry.record;
+	return rc < 0 ? rc : 0;
+}
+
+/*
+ * Until an undone compound has been repacked away, the commits that are left may have a deletion
+ * without its revival, or a revival without a later deletion. The stamps are right.
+ */
+static bool may_mislead(const struct rebuilding *rebuilding, const struct deletion *deletion)
+{
+	const struct record *undone = &rebuilding->undone;
+	uint64_t deleted = deletion->deleted;
+
+	if (!undone->span || !object_is_of_tree(deletion->object) || deleted == deletion->create ||
+	    (deleted && deleted <= undone->span))
+		return false;
+	return (deleted && deleted < undone->create) ||
+	       !map_find(&rebuilding->salvage->unstamped, deletion->object);
+}
+
 /* A pass of its own, since a record may lie later in the log than its deletion. */
 static int take_deletions(void *context, struct walk *walk)
 {
 	struct rebuilding *rebuilding = context;
 	struct salvage *salvage = rebuilding->salvage;
+	bool stamped = walk->segment.kind == SEGMENT_PACKED ||
+	               walk->segment.serial < salvage->settled.serial;
 	int rc = salvage_progress(salvage, "applying deletions", walk);
 
 	for (uint32_t i = 0; !rc && walk->has_commit && i < walk->commit.deletion_count; i++) {
 		struct deletion deletion = commit_deletion(&walk->commit, i);
 
-		rc = replay_deletion(&rebuilding->replay, &deletion);
+		if (!stamped || !may_mislead(rebuilding, &deletion))
+			rc = replay_deletion(&rebuilding->replay, &deletion);
 	}
 	return rc;
 }
@@ -333,6 +369,8 @@ int rebuild_index(struct salvage *salvage)
 		rc = trace_batches(&salvage->trace, &engine->vol, take_records, &rebuilding);
 	if (!rc)
 		rc = doubt_the_end(&rebuilding);
+	if (!rc)
+		rc = find_undone(&rebuilding);
 	if (!rc)
 		rc = trace_batches(&salvage->trace, &engine->vol, take_deletions, &rebuilding);
 	if (!rc)

@@ -209,7 +209,7 @@ static int settle_compound(struct salvage *salvage)
 	if (!engine->compound.unfinished)
 		return 0;
 	for (size_t i = 0; i < salvage->doubts.count; i++)
-		doubted |= doubt_is_real(salvage, &salvage->doubts.at[i]) &&
+		doubted |= doubt_concerns(salvage, &salvage->doubts.at[i], OBJECT_LOCAL) &&
 		           salvage->doubts.at[i].to >= engine->pending;
 	if (!ended && !doubted) {
 		rc = compound_undo(&cleaner);

@@ -76,6 +76,7 @@ int refill_from_replica(struct salvage *salvage);
 int doubts_add(struct salvage *salvage, struct doubt doubt);
 /* False if no object is in its scope. */
 bool doubt_is_real(const struct salvage *salvage, const struct doubt *doubt);
+bool doubt_concerns(const struct salvage *salvage, const struct doubt *doubt, uint64_t object);
 int doubts_attribute(struct salvage *salvage);
 
 /* Ends the history that the volume shares with its replicas before the first doubt. */

@@ -209,7 +209,9 @@ int transients_settle(struct op *op)
 	struct settling settling = {.range = {engine->settled_tid + 1, settle_limit(engine)}};
 	int rc = 0;
 
-	if (engine->read_only || settling.range.earliest > settling.range.latest)
+	/* A sender would have to wait for a compound, which does this itself when it ends. */
+	if (engine->read_only || engine->compound.unfinished ||
+	    settling.range.earliest > settling.range.latest)
 		return 0;
 	op->mirroring = true;
 	if (engine->has_transients)

@@ -6,7 +6,7 @@
  * 2. The transaction that deletes the setting makes those TIDs a gap, so no part shows alone.
  * 3. To undo it, all later changes are discarded first. After a crash the next writer does that.
  * 4. Until the commits that tell of those are gone too, LOCAL_UNDONE_TID and LOCAL_UNDONE_SERIAL
- *    say where they start.
+ *    say where they start, and a rebuilt index goes by the stamps instead.
  *
  * Hold the lock. Nothing here gives RETRY.
  */

@@ -3,6 +3,8 @@
 #include <stdatomic.h>
 
 #include "tests/support/atlas.h"
+#include "tests/support/feed.h"
+#include "tests/support/peer.h"
 #include "tests/unit/unit.h"
 
 static uint64_t file_with(struct segfs *fs, const char *name, uint64_t seed, uint64_t size)
@@ -219,6 +221,7 @@ FS_TEST_WITH(so_can_one_that_deletes_on_a_full_volume, .size = 20 * MIB)
 	uint64_t spare = file_with(f->fs, "spare", 1, 3 * MIB), made = fill(f->fs, 0, 300), i = 0;
 	int rc;
 
+	CHECK(made > 100);
 	set_size(f->fs, spare, 0);
 	CHECK_OK(segfs_begin(f->fs));
 	while (!(rc = segfs_unlink(f->fs, ROOT, numbered(i * 1000003 % made))))
@@ -343,4 +346,249 @@ FS_TEST(a_repair_does_not_undo_one_whose_end_is_lost)
 	fixture_open(f);
 	check_pattern(f->fs, NOW, ino_of(f->fs, NOW, ROOT, "later"), 8, 0, 8 * KIB);
 	CHECK(ino_of(f->fs, NOW, ROOT, "added"));
+}
+
+static void repack_all(struct segfs *fs)
+{
+	struct segfs_repack_result repacked;
+
+	CHECK_OK(segfs_repack(fs, &(struct segfs_repack_options){.all = true}, &repacked));
+}
+
+/* The device has no place for a context. */
+static struct fixture *watched;
+
+static int rebuild_a_copy(struct segfs_device *dev)
+{
+	struct fixture *copy = copy_of(watched);
+
+	((struct memdev *)dev)->counts.flushes++;
+	check_rebuilt_state(copy, false);
+	fixture_free(copy);
+	return 0;
+}
+
+/* A packed commit tells of the deletions too, and can come after the one that takes them back. */
+FS_TEST_WITH(an_index_can_be_rebuilt_at_any_point_of_an_abort, .size = 24 * MIB)
+{
+	int (*flush)(struct segfs_device * dev) = f->dev->device.flush;
+
+	prepare(f->fs);
+	CHECK_OK(segfs_begin(f->fs));
+	change(f->fs);
+	repack_all(f->fs);
+	watched = f;
+	memdev_reset_counts(f->dev);
+	f->dev->device.flush = rebuild_a_copy;
+	CHECK_OK(segfs_abort(f->fs));
+	f->dev->device.flush = flush;
+	CHECK_LE(5, f->dev->counts.flushes);
+}
+
+TEST(a_repair_that_undoes_one_can_be_run_again)
+{
+	struct fixture *f = fixture_new((struct setup){0});
+
+	prepare(f->fs);
+	CHECK_OK(segfs_begin(f->fs));
+	change(f->fs);
+	repack_all(f->fs);
+	fixture_kill(f);
+	check_store(f->store,
+	            (struct segfs_check_options){.rebuild_index = true, .env = f->options.env});
+	check_rebuilt_state(f, false);
+	fixture_free(f);
+}
+
+/* Both copies of a record. Its segment cannot be repacked then, but the index has a third. */
+static void damage_record(struct fixture *f, uint64_t ino, enum record_type type)
+{
+	struct atlas atlas = atlas_of(f->store);
+	const struct site site = atlas_find(&atlas, SITE_RECORD, ino, type);
+
+	memset(f->store->bytes + site.offset, 0, site.length);
+	memset(f->store->bytes + site.copy, 0, 8);
+	atlas_free(&atlas);
+}
+
+/* Damage keeps one of the abort's segments, while those before and after it are repacked. */
+TEST(what_an_abort_could_not_repack_does_not_mislead_a_repair)
+{
+	for (int changed = 0; changed < 2; changed++) {
+		struct fixture *f = fixture_new((struct setup){0});
+		uint64_t removed, bystander;
+
+		prepare(f->fs);
+		removed = ino_of(f->fs, NOW, ROOT, "removed");
+		bystander = make_file(f->fs, ROOT, "bystander");
+		CHECK_OK(segfs_begin(f->fs));
+		if (changed)
+			CHECK_OK(segfs_unlink(f->fs, ROOT, "removed"));
+		else
+			change(f->fs);
+		CHECK_OK(segfs_checkpoint(f->fs));
+		damage_record(f, bystander, RECORD_INODE);
+		CHECK_OK(segfs_abort(f->fs));
+		CHECK_LE(1, f->world.reports);
+		check_pattern(f->fs, NOW, removed, 2, 0, 300 * KIB);
+		CHECK_OK(segfs_unlink(f->fs, ROOT, "bystander"));
+		if (changed) {
+			file_with(f->fs, "added", 7, 3 * MIB);
+			CHECK_OK(segfs_unlink(f->fs, ROOT, "added"));
+			change(f->fs);
+			repack_all(f->fs);
+		}
+		check_rebuilt_state(f, changed);
+		fixture_free(f);
+	}
+}
+
+/* The copy is a backup of the master, made while the transaction was open. */
+FS_TEST(a_slave_that_has_it_does_not_follow_a_copy_that_undid_it)
+{
+	struct fixture *slave = slave_new(f->fs, (struct setup){0}), *copy;
+	struct feed feed;
+
+	prepare(f->fs);
+	CHECK_OK(segfs_begin(f->fs));
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "removed"));
+	catch_up(f->fs, slave->fs);
+	copy = copy_of(f);
+	CHECK_OK(segfs_commit(f->fs, NULL));
+	catch_up(f->fs, slave->fs);
+	fixture_open(copy);
+	make_file(copy->fs, ROOT, "later");
+	CHECK_EQ(feed_open(&feed, copy->fs, slave->fs, false), -EEXIST);
+	feed_close(&feed);
+	CHECK_OK(feed_open(&feed, copy->fs, slave->fs, true));
+	CHECK_OK(feed_drain(&feed));
+	feed_close(&feed);
+	check_same(copy->fs, slave->fs, 1000000);
+	fixture_free(copy);
+	slave_free(slave);
+}
+
+FS_TEST(none_begins_on_a_master_that_may_become_a_slave)
+{
+	struct segfs_receiver *receiver;
+
+	CHECK_OK(segfs_receiver_new(f->fs, &(struct segfs_receiver_options){0}, &receiver, NULL));
+	CHECK_EQ(segfs_begin(f->fs), -EROFS);
+	segfs_receiver_free(receiver);
+	CHECK_OK(segfs_begin(f->fs));
+	CHECK_EQ(segfs_receiver_new(f->fs, &(struct segfs_receiver_options){0}, &receiver, NULL),
+	         -EROFS);
+}
+
+/* At each whole hour one is open, so that hour's state is the one before it. */
+FS_TEST(retention_keeps_the_hours_that_fall_within_one)
+{
+	const uint64_t hour = 3600 * SECOND, start = f->world.now / hour * hour + hour;
+	uint64_t file = make_file(f->fs, ROOT, "file"), kept, next;
+	struct segfs_prune_result pruned;
+
+	for (uint64_t i = 0; i < 40; i++) {
+		f->world.now = start + i * hour - 2 * SECOND;
+		set_size(f->fs, file, 1000);
+		set_size(f->fs, file, i);
+		CHECK_OK(segfs_begin(f->fs));
+		set_size(f->fs, file, 2000);
+		f->world.now += 4 * SECOND;
+		CHECK_OK(segfs_commit(f->fs, NULL));
+		CHECK_OK(segfs_prune(f->fs, &(struct segfs_prune_options){.by_retention = true},
+		                     &pruned));
+	}
+	CHECK_LE(1, pruned.records);
+	for (uint64_t i = 0; i < 40; i++) {
+		segfs_nearest(f->fs, start + i * hour, &kept, &next);
+		CHECK_LE(start + i * hour - 2 * SECOND, kept);
+		CHECK_EQ(stat_of(f->fs, kept, file).size, i);
+	}
+}
+
+/* The damage is to a record from long before, which its commit repeats. */
+FS_TEST(a_repair_undoes_one_whose_end_cannot_have_been_lost)
+{
+	struct atlas atlas;
+	struct site site;
+	uint64_t ino;
+
+	prepare(f->fs);
+	ino = ino_of(f->fs, NOW, ROOT, "changed");
+	repack_all(f->fs);
+	CHECK_OK(segfs_begin(f->fs));
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "removed"));
+	CHECK_OK(segfs_checkpoint(f->fs));
+	fixture_kill(f);
+	atlas = atlas_of(f->store);
+	site = atlas_find(&atlas, SITE_RECORD, ino, RECORD_SAVE);
+	atlas_free(&atlas);
+	memset(f->store->bytes + site.offset, 0, site.length);
+	destroy_indexes(f->store);
+	check_store(f->store, (struct segfs_check_options){.repair = true, .env = f->options.env});
+	fixture_open(f);
+	CHECK(ino_of(f->fs, NOW, ROOT, "removed"));
+}
+
+static uint64_t reads_left;
+static int (*plain_read)(struct segfs_device *dev, void *buf, size_t len, uint64_t offset);
+
+static int commit_meanwhile(struct segfs_device *dev, void *buf, size_t len, uint64_t offset)
+{
+	if (reads_left && !--reads_left) {
+		CHECK_OK(segfs_mkdir(watched->fs, "second", 0755));
+		CHECK_OK(segfs_commit(watched->fs, NULL));
+		CHECK_OK(segfs_checkpoint(watched->fs));
+	}
+	return plain_read(dev, buf, len, offset);
+}
+
+TEST(a_reader_without_the_index_sees_no_part_of_one_that_ends_as_it_opens)
+{
+	for (uint64_t reads = 1; !reads_left; reads++) {
+		struct fixture *f = watched = fixture_new((struct setup){.size = 16 * MIB});
+		struct segfs_options options = f->options;
+		struct reader reader = {.dev = memdev_open(f->store)};
+
+		options.read_only = options.no_index = true;
+		CHECK_OK(segfs_begin(f->fs));
+		CHECK_OK(segfs_mkdir(f->fs, "first", 0755));
+		sync_tid(f->fs);
+		reads_left = reads;
+		plain_read = reader.dev->device.read;
+		reader.dev->device.read = commit_meanwhile;
+		CHECK_OK(segfs_open(&reader.dev->device, &options, &reader.fs, NULL));
+		reader.dev->device.read = plain_read;
+		CHECK_EQ(!ino_of(reader.fs, NOW, ROOT, "first"),
+		         !ino_of(reader.fs, NOW, ROOT, "second"));
+		reader_close(reader);
+		fixture_free(f);
+	}
+}
+
+static void *drain_and_close(void *feed)
+{
+	CHECK_OK(feed_drain(feed));
+	feed_close(feed);
+	return NULL;
+}
+
+FS_TEST(a_sender_does_not_wait_for_one)
+{
+	struct fixture *slave = slave_new(f->fs, (struct setup){0});
+	struct feed feed;
+
+	/* While that sender is there, what keeps no history is left for later to erase. */
+	CHECK_OK(feed_open(&feed, f->fs, slave->fs, false));
+	prepare(f->fs);
+	write_pattern(f->fs, ino_of(f->fs, NOW, ROOT, "fleeting"), 4, 0, 8 * KIB);
+	CHECK_OK(segfs_begin(f->fs));
+	change(f->fs);
+	sync_tid(f->fs);
+	in_another_thread(drain_and_close, &feed);
+	check_state(slave->fs, false);
+	CHECK_OK(segfs_commit(f->fs, NULL));
+	catch_up(f->fs, slave->fs);
+	check_state(slave->fs, true);
+	slave_free(slave);
 }
