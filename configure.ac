@@ -29,6 +29,27 @@ PKG_CHECK_MODULES([ARCHIVE], [libarchive >= 3.4])
 PKG_CHECK_MODULES([ZLIB], [zlib])
 PKG_CHECK_MODULES([CRYPTO], [libcrypto])
 PKG_CHECK_MODULES([SSL], [libssl >= 1.1.1])
+
+AC_ARG_WITH([ceph],
+	[AS_HELP_STRING([--with-ceph], [build the module for rados:// volumes (default: if librados is found)])],
+	[], [with_ceph=check])
+have_ceph=no
+AS_IF([test "x$with_ceph" != xno],
+	[AC_CHECK_HEADER([rados/librados.h],
+		[AC_CHECK_LIB([rados], [rados_blocklist_add], [have_ceph=yes])])])
+AS_IF([test "x$with_ceph$have_ceph" = xyesno],
+	[AC_MSG_ERROR([librados 16 or later was not found; run tools/install-packages rados])])
+AC_SUBST([RADOS_LIBS], [-lrados])
+AM_CONDITIONAL([WITH_CEPH], [test "x$have_ceph" = xyes])
+AC_SEARCH_LIBS([dlopen], [dl])
+module_dir=$(
+	test "x$prefix" = xNONE && prefix=$ac_default_prefix
+	test "x$exec_prefix" = xNONE && exec_prefix=$prefix
+	eval "dir=\"$libdir\""
+	eval "echo \"$dir/$PACKAGE\""
+)
+AC_DEFINE_UNQUOTED([MODULE_DIR], ["$module_dir"], [Where the command looks for modules.])
+
 PKG_CHECK_MODULES([CUNIT], [cunit], [have_cunit=yes],
 	[AC_MSG_NOTICE([CUnit was not found; the tests will not be built])])
 AM_CONDITIONAL([HAVE_CUNIT], [test "x$have_cunit" = xyes])

@@ -2,6 +2,7 @@
 import argparse
 import concurrent.futures
 import dataclasses
+import importlib
 import os
 import pathlib
 import signal
@@ -12,10 +13,14 @@ import time
 import unittest
 
 MOUNT_TESTS = pathlib.Path(__file__).resolve().parent / "mount"
+CEPH_TESTS = MOUNT_TESTS.with_name("ceph")
 TIMEOUT = 600
 CHECK_FAILED = 3  # EXIT_CHECK_FAILED in sim/program.h
 SKIPPED = 77
 MARKS = {"passed": "ok  ", "failed": "FAIL", "skipped": "skip"}
+
+sys.path[:0] = str(MOUNT_TESTS), str(CEPH_TESTS)
+cluster = importlib.import_module("cluster")
 
 
 @dataclasses.dataclass
@@ -36,6 +41,8 @@ def seeded_tests(programs, quick):
     for seed in (1, 2, 3, 4):  # each codec; the even ones prune and repack
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
     yield Test("sim.mirror", [f"{programs}/segfs-mirror", "1", "3000" if quick else "20000"])
+    for seed in (88, 329):  # each once failed
+        yield Test(f"sim.mirror.{seed}", [f"{programs}/segfs-mirror", str(seed), "1"])
     yield Test("sim.crash.devices", [crash, "2000000", str(cuts)])
     yield Test("sim.model.devices", [f"{programs}/segfs-model", "2000001", str(steps)])
     # The simulator must catch each of these, and by a check, not by crashing.
@@ -57,19 +64,39 @@ def flatten(suite):
             yield item
 
 
-def mount_tests():
+def python_tests(folder):
     loader = unittest.TestLoader()
-    cases = list(flatten(loader.discover(str(MOUNT_TESTS))))
+    cases = list(flatten(loader.discover(str(folder))))
     if loader.errors or not cases:
-        sys.exit("\n".join(loader.errors) or f"no tests in {MOUNT_TESTS}")
+        sys.exit("\n".join(loader.errors) or f"no tests in {folder}")
     for case in cases:
-        yield Test(f"mount.{case.id().removeprefix('test_')}",
+        yield Test(f"{folder.name}.{case.id().removeprefix('test_')}",
                    [sys.executable, "-B", __file__, "--unittest", case.id()])
+
+
+def ceph_tests(programs, quick):
+    for seed in (1, 2, 4):  # keeping everything; pruning and repacking; purging too
+        yield Test(f"ceph.model.{seed}",
+                   ["env", f"SEGFS_TEST_DEVICE=rados://{cluster.POOL}/model{seed}",
+                    f"{programs}/segfs-model-ceph", str(seed), "500" if quick else "2000"])
+    yield from python_tests(CEPH_TESTS)
+
+
+def run_on_ceph(tests):
+    # The daemons must be stopped, however this ends.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with cluster.running(1, cluster.replicated(cluster.POOL, 1)) as ceph:
+            os.environ.clear()
+            os.environ.update(ceph.env, SEGFS_TEST_CLUSTER=str(ceph.top))
+            return run_all(tests)
+    except cluster.ClusterError as error:
+        print(f"tests/run: {error}\n0 passed, 1 failed, 0 skipped")
+        return 1
 
 
 def run_unittest(name):
     """unittest's own command line does not tell a skip from a pass."""
-    sys.path.insert(0, str(MOUNT_TESTS))
     result = unittest.TextTestRunner().run(unittest.defaultTestLoader.loadTestsFromName(name))
     for _, reason in result.skipped:
         print(f"cannot run: {reason}", file=sys.stderr)
@@ -134,6 +161,7 @@ def main():
     parser = argparse.ArgumentParser(prog="tests/run", usage="see tests/run --help")
     parser.add_argument("build")
     parser.add_argument("prefixes", nargs="*")
+    parser.add_argument("--ceph", action="store_true")
     parser.add_argument("--exclude", action="append", default=[])
     parser.add_argument("--list", action="store_true")
     parser.add_argument("--quick", action="store_true")
@@ -141,7 +169,11 @@ def main():
 
     os.environ["SEGFS"] = f"{args.build}/tools/segfs"
     programs = f"{args.build}/tests"
-    tests = [*seeded_tests(programs, args.quick), *mount_tests(), *unit_tests(programs)]
+    if args.ceph:
+        tests = list(ceph_tests(programs, args.quick))
+    else:
+        tests = [*seeded_tests(programs, args.quick), *python_tests(MOUNT_TESTS),
+                 *unit_tests(programs)]
     for prefix in args.prefixes + args.exclude:
         if not any(test.name.startswith(prefix) for test in tests):
             parser.error(f"no test's name starts with {prefix!r}")
@@ -151,7 +183,7 @@ def main():
     if args.list:
         print("\n".join(test.name for test in tests))
         return 0
-    return run_all(tests)
+    return run_on_ceph(tests) if args.ceph else run_all(tests)
 
 
 if __name__ == "__main__":

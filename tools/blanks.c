@@ -3,6 +3,7 @@
 #include "tools/cli.h"
 #include "tools/mounts.h"
 #include "tools/signature.h"
+#include "tools/storage.h"
 #include "tools/volume.h"
 
 #include <fcntl.h>
@@ -38,7 +39,7 @@ static int check_blank(const struct blanks *blanks, const char *path, struct seg
 
 	if (!dev->size)
 		return 0;
-	rc = signature_find(path, &found);
+	rc = storage_is_shared(path) ? 0 : signature_find(path, &found);
 	if (!rc)
 		rc = segfs_probe(dev);
 	if (rc <= 0)
@@ -54,8 +55,11 @@ static int check_no_data(const char *path, struct segfs_device *dev)
 	static const uint8_t zeros[512];
 	uint8_t start[sizeof(zeros)] = {0};
 	struct stat st;
-	int rc = stat(path, &st) ? last_error() : 0;
+	int rc;
 
+	if (storage_is_shared(path))
+		return 0;
+	rc = stat(path, &st) ? last_error() : 0;
 	if (!rc && S_ISREG(st.st_mode) && dev->size)
 		rc = dev->read(dev, start, dev->size < sizeof(start) ? dev->size : sizeof(start),
 		               0);
@@ -99,6 +103,23 @@ static int create_image(struct blanks *blanks, size_t i)
 	return rc;
 }
 
+static int find_or_create_shared(struct blanks *blanks, size_t i)
+{
+	const char *name = blanks->paths.at[i];
+	struct segfs_error err = {0};
+	struct segfs_device *dev;
+	int rc = storage_open(name, 0, &dev, &err);
+
+	if (rc == -ENOENT && blanks->size) {
+		rc = storage_open(name, SEGFS_DEVICE_WRITE | SEGFS_DEVICE_CREATE, &dev, &err);
+		blanks->created[i] = !rc;
+	}
+	if (rc)
+		return cli_fail(rc, name, err.message);
+	dev->close(dev);
+	return check_unused(name);
+}
+
 static int find_or_create(struct blanks *blanks, size_t i)
 {
 	const char *path = blanks->paths.at[i];
@@ -107,6 +128,8 @@ static int find_or_create(struct blanks *blanks, size_t i)
 
 	if (rc)
 		return rc;
+	if (storage_is_shared(path))
+		return find_or_create_shared(blanks, i);
 	if (stat(path, &st))
 		return errno == ENOENT ? create_image(blanks, i)
 		                       : cli_fail(last_error(), path, NULL);
@@ -128,7 +151,7 @@ static int claim(struct blanks *blanks, size_t i)
 		return rc;
 	rc = segfs_device_claim(dev, VOLUME_WAIT_MS, &err);
 	if (rc)
-		return cli_fail(rc, path, err.message);
+		return volume_report(dev, rc, path, &err);
 	rc = blanks->force ? 0 : check_blank(blanks, path, dev);
 	if (!rc && !blanks->size)
 		rc = check_size(blanks, path, dev->size);
@@ -139,13 +162,15 @@ static int empty(const struct blanks *blanks, size_t i)
 {
 	const char *path = blanks->paths.at[i];
 	struct segfs_error err = {0};
+	struct segfs_device *dev = segfs_devices_get(blanks->list, i);
 	int rc = 0;
 
-	if (blanks->size)
-		rc = segfs_device_recreate(segfs_devices_get(blanks->list, i), blanks->size, &err);
+	if (blanks->size || storage_is_shared(path))
+		rc = storage_recreate(dev, blanks->size ? blanks->size : dev->size,
+		                      blanks->options->segment_size, &err);
 	else if (blanks->force)
 		rc = signature_wipe(path);
-	return rc ? cli_fail(rc, path, err.message) : 0;
+	return rc ? volume_report(dev, rc, path, &err) : 0;
 }
 
 int blanks_take(struct blanks *blanks, const char *volume)
@@ -179,6 +204,6 @@ void blanks_end(struct blanks *blanks, bool (*keep)(const char *path))
 	blanks_release(blanks);
 	for (size_t i = 0; i < blanks->paths.count; i++) {
 		if (blanks->created[i] && !(keep && keep(blanks->paths.at[i])))
-			unlink(blanks->paths.at[i]);
+			(void)storage_remove(blanks->paths.at[i]);
 	}
 }

@@ -3,6 +3,7 @@
 #include "tools/mounts.h"
 #include "tools/progress.h"
 #include "tools/size.h"
+#include "tools/storage.h"
 #include "tools/volume.h"
 
 #include <signal.h>
@@ -22,7 +23,9 @@ static int meet_mounts(const char *path, bool repairing, unsigned *wait_ms)
 	int rc = 0;
 
 	mounts_find_volume(path, &mounts);
-	*wait_ms = mounts.writer ? 0 : VOLUME_WAIT_MS;
+	*wait_ms = mounts.writer || (!repairing && volume_is_written_elsewhere(path))
+	                   ? 0
+	                   : VOLUME_WAIT_MS;
 	if (mounts.fd >= 0) {
 		rc = repairing ? 0 : control_sync(mounts.fd, &tid);
 		close(mounts.fd);
@@ -60,6 +63,8 @@ int check_volume(const char *path, struct segfs_check_options options,
 	progress_begin();
 	rc = segfs_check(dev, &options, result, &err);
 	progress_clear();
+	if (rc)
+		storage_explain(dev, rc, &err);
 	dev->close(dev);
 	if (rc != -ECANCELED)
 		return rc ? cli_fail(rc, path, err.message) : 0;

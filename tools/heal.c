@@ -4,6 +4,7 @@
 #include "tools/host.h"
 #include "tools/host_heal.h"
 #include "tools/progress.h"
+#include "tools/storage.h"
 
 #include <signal.h>
 #include <unistd.h>
@@ -81,6 +82,8 @@ int healer_heal(struct healer *healer, const char *fs, const char *volume,
 	options.wait_ms = VOLUME_WAIT_MS;
 	options.progress = step;
 	rc = segfs_heal_volume(dev, &options, &replica, &healer->result, &err);
+	if (rc)
+		storage_explain(dev, rc, &err);
 	dev->close(dev);
 	return explain_failure(healer, fs, rc, &err);
 }

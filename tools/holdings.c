@@ -1,6 +1,7 @@
 #include "tools/holdings.h"
 
 #include "tools/call.h"
+#include "tools/storage.h"
 #include "tools/volume.h"
 
 #include <string.h>
@@ -18,6 +19,8 @@ static void note(struct holdings *holdings, struct segfs_device *dev, struct dev
 	pthread_mutex_lock(&holdings->lock);
 	holdings->devices[holdings->id.count] = dev;
 	holdings->id.at[holdings->id.count++] = id;
+	if (storage_is_shared(dev->name))
+		holdings->shared = true;
 	spell(holdings);
 	pthread_mutex_unlock(&holdings->lock);
 }
@@ -46,7 +49,7 @@ int holdings_init(struct holdings *holdings, struct segfs_device *list)
 	                              .lock = PTHREAD_MUTEX_INITIALIZER};
 	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
 		struct device_id id;
-		int rc = device_identify(dev->name, &id);
+		int rc = device_identify_open(dev, &id);
 
 		if (rc)
 			return rc;
@@ -61,6 +64,19 @@ void holdings_describe(struct holdings *holdings, struct volume_id *id, char vol
 	*id = holdings->id;
 	memcpy(volume, holdings->volume, strlen(holdings->volume) + 1);
 	pthread_mutex_unlock(&holdings->lock);
+}
+
+int holdings_confirm(struct holdings *holdings)
+{
+	int rc = 0;
+
+	if (!holdings->shared)
+		return 0;
+	pthread_mutex_lock(&holdings->lock);
+	for (size_t i = 0; !rc && i < holdings->id.count; i++)
+		rc = storage_confirm(holdings->devices[i]);
+	pthread_mutex_unlock(&holdings->lock);
+	return rc;
 }
 
 static bool is_member(struct segfs *fs, const struct segfs_device *dev)
@@ -88,7 +104,7 @@ static int add(struct call *call, const struct segfs_progress *progress)
 		return explain(call->err, -E2BIG, "%s", paths_strerror(-E2BIG));
 	if (strlen(holdings->volume) + 2 * strlen(request->text) + 3 >= PATH_MAX)
 		return explain(call->err, -ENAMETOOLONG, "the devices' paths would be too long");
-	rc = segfs_device_open(request->text, SEGFS_DEVICE_WRITE, &dev, call->err);
+	rc = storage_open(request->text, SEGFS_DEVICE_WRITE, &dev, call->err);
 	if (rc)
 		return rc;
 	rc = segfs_devices_put(holdings->list, dev);

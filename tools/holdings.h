@@ -5,6 +5,9 @@
 #include "tools/paths.h"
 
 #include <pthread.h>
+#include <stdatomic.h>
+
+#define HOLDINGS_LOST "its lease has lapsed, and another writer has taken over; unmount it"
 
 struct holdings {
 	pthread_mutex_t changing; /* held for a whole request; guards the next two */
@@ -14,6 +17,7 @@ struct holdings {
 	pthread_mutex_t lock; /* is needed as well to change the rest, or alone to read it */
 	struct volume_id id;
 	char volume[PATH_MAX];
+	atomic_bool shared; /* one of them is, or has been */
 
 	/* Optional. Told of each change of `id`, with only `changing` held. */
 	void (*changed)(void *context, const struct volume_id *id);
@@ -23,6 +27,9 @@ struct holdings {
 /* `list` is from volume_open_device(). It must last for as long as requests may change it. */
 int holdings_init(struct holdings *holdings, struct segfs_device *list);
 void holdings_describe(struct holdings *holdings, struct volume_id *id, char volume[PATH_MAX]);
+
+/* As storage_confirm(), for a volume that is open for writing. */
+int holdings_confirm(struct holdings *holdings);
 
 struct call;
 

@@ -7,6 +7,7 @@
 #include "tools/host_heal.h"
 #include "tools/mounts.h"
 #include "tools/sockets.h"
+#include "tools/storage.h"
 #include "tools/threads.h"
 
 #include <poll.h>
@@ -348,11 +349,33 @@ static int connect_mount(const char *dir, enum host_service service, struct segf
 	                       err);
 }
 
+/* Of a shared device, an errno alone would say too little. */
+static int connect_shared(const char *volume, enum host_service service, struct segfs_error *err)
+{
+	struct segfs_device *dev;
+	struct paths paths;
+	int rc = sockets_connect_volume(volume, service);
+
+	if (rc == -ENOTCONN && volume_is_written_elsewhere(volume))
+		return explain(err, rc, "its writer is on another host; run this there");
+	if (rc < 0 && rc != -ESRCH && !paths_split(volume, &paths)) {
+		int failed = storage_open(paths.at[0], 0, &dev, err);
+
+		if (failed)
+			return failed;
+		dev->close(dev);
+	}
+	return explain_refusal(rc, err);
+}
+
 int host_connect(const char *fs, enum host_service service, struct segfs_error *err)
 {
 	struct stat st;
-	int rc = stat(fs, &st) ? last_error() : 0;
+	int rc;
 
+	if (storage_is_shared(fs))
+		return connect_shared(fs, service, err);
+	rc = stat(fs, &st) ? last_error() : 0;
 	if (rc == -ENOTCONN || (!rc && S_ISDIR(st.st_mode)))
 		return connect_mount(fs, service, err);
 	return explain_refusal(sockets_connect_volume(fs, service), err);

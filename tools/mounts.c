@@ -171,7 +171,7 @@ static void ask_host(const char *path, struct mounts_of_volume *found)
 
 void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 {
-	struct volume_id id, other;
+	struct volume_id id;
 	struct mount_entry each;
 	FILE *table;
 	bool ours;
@@ -183,7 +183,7 @@ void mounts_find_volume(const char *path, struct mounts_of_volume *found)
 	if (!table)
 		return;
 	while (found->fd < 0 && next_entry(table, &each, &ours)) {
-		if (ours && !volume_identify(each.volume, &other) && volume_id_equal(&id, &other))
+		if (ours && volume_may_have(each.volume, &id))
 			examine(&each, &id, found);
 	}
 	/* The table may list only devices that have since been removed, or not one that was added.
@@ -233,7 +233,7 @@ static void refresh(const struct mount_entry *entry, const struct volume_id *id)
 
 void mounts_refresh_readers(const char *path)
 {
-	struct volume_id id, other;
+	struct volume_id id;
 	struct mount_entry each;
 	FILE *table = volume_identify(path, &id) ? NULL : open_table();
 	bool ours;
@@ -241,7 +241,7 @@ void mounts_refresh_readers(const char *path)
 	if (!table)
 		return;
 	while (next_entry(table, &each, &ours)) {
-		if (ours && !volume_identify(each.volume, &other) && volume_id_equal(&id, &other))
+		if (ours && volume_may_have(each.volume, &id))
 			refresh(&each, &id);
 	}
 	endmntent(table);

@@ -1,8 +1,10 @@
 #include "tools/paths.h"
 
 #include "tools/cli.h"
+#include "tools/storage.h"
 
 #include <sys/stat.h>
+#include <xxhash.h>
 
 int paths_split(const char *volume, struct paths *paths)
 {
@@ -54,10 +56,45 @@ int paths_append(char volume[PATH_MAX], const char *path, bool alone)
 	return *path ? -ENAMETOOLONG : 0;
 }
 
+bool paths_are_shared(const char *volume)
+{
+	struct paths paths;
+	bool shared = !paths_split(volume, &paths);
+
+	for (size_t i = 0; shared && i < paths.count; i++)
+		shared = storage_is_shared(paths.at[i]);
+	return shared;
+}
+
+/* Bit 62 is set, as in no st_dev. Bit 63 is left to the sockets of servers. */
+static uint64_t number_of_shared(const char *name)
+{
+	return XXH3_64bits(name, strlen(name)) >> 2 | UINT64_C(1) << 62;
+}
+
+static struct device_id id_of_shared(struct segfs_device *dev)
+{
+	return (struct device_id){number_of_shared(dev->name), storage_identify(dev)};
+}
+
+static int identify_shared(const char *name, struct device_id *id)
+{
+	struct segfs_device *dev;
+	int rc = storage_open(name, 0, &dev, NULL);
+
+	if (rc)
+		return rc;
+	*id = id_of_shared(dev);
+	dev->close(dev);
+	return 0;
+}
+
 int device_identify(const char *path, struct device_id *id)
 {
 	struct stat st;
 
+	if (storage_is_shared(path))
+		return identify_shared(path, id);
 	if (stat(path, &st))
 		return last_error();
 	if (S_ISBLK(st.st_mode))
@@ -65,6 +102,40 @@ int device_identify(const char *path, struct device_id *id)
 	else
 		*id = (struct device_id){.dev = st.st_dev, .ino = st.st_ino};
 	return 0;
+}
+
+int device_identify_open(struct segfs_device *dev, struct device_id *id)
+{
+	if (!storage_is_shared(dev->name))
+		return device_identify(dev->name, id);
+	*id = id_of_shared(dev);
+	return 0;
+}
+
+static bool may_be_among(const char *path, const struct volume_id *id)
+{
+	struct volume_id one = {.count = 1};
+
+	if (!storage_is_shared(path))
+		return !device_identify(path, &one.at[0]) && volume_id_equal(id, &one);
+	for (size_t i = 0; i < id->count; i++) {
+		if (id->at[i].dev == number_of_shared(path))
+			return true;
+	}
+	return false;
+}
+
+bool volume_may_have(const char *volume, const struct volume_id *id)
+{
+	struct paths paths;
+
+	if (paths_split(volume, &paths))
+		return false;
+	for (size_t i = 0; i < paths.count; i++) {
+		if (may_be_among(paths.at[i], id))
+			return true;
+	}
+	return false;
 }
 
 int volume_identify(const char *volume, struct volume_id *id)

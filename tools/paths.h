@@ -23,12 +23,16 @@ const char *paths_strerror(int rc);
 /* Adds a path to a VOLUME, which starts as an empty string. -ENAMETOOLONG changes nothing. */
 int paths_append(char volume[PATH_MAX], const char *path, bool alone);
 
+/* Whether it has devices, and other hosts can reach them all. */
+bool paths_are_shared(const char *volume);
+
 /* Tells devices apart, whatever path leads to them. */
 struct device_id {
 	uint64_t dev, ino;
 };
 
 int device_identify(const char *path, struct device_id *id);
+int device_identify_open(struct segfs_device *dev, struct device_id *id);
 
 static inline bool device_id_equal(struct device_id a, struct device_id b)
 {
@@ -42,6 +46,12 @@ struct volume_id {
 
 /* Of the devices that exist. Fails if none does. */
 int volume_identify(const char *volume, struct volume_id *id);
+
+/*
+ * Whether the VOLUME has one of those devices. It asks no cluster, since the name may be meant for
+ * another than ours: a shared device of the same name is taken to be the same.
+ */
+bool volume_may_have(const char *volume, const struct volume_id *id);
 
 /* Whether they have a device in common. */
 bool volume_id_equal(const struct volume_id *a, const struct volume_id *b);

@@ -5,6 +5,7 @@
 #include "tools/progress.h"
 #include "tools/size.h"
 #include "tools/stop.h"
+#include "tools/storage.h"
 
 #include <sys/stat.h>
 #include <unistd.h>
@@ -81,7 +82,7 @@ static uint64_t present_size(const char *volume, bool *ours)
 	struct paths paths;
 	uint64_t size;
 
-	if (paths_split(volume, &paths) || segfs_device_open(paths.at[0], 0, &dev, NULL))
+	if (paths_split(volume, &paths) || storage_open(paths.at[0], 0, &dev, NULL))
 		return 0;
 	size = dev->size;
 	if (ours)
@@ -179,6 +180,22 @@ static int probe(const char *volume)
 	return rc < 0 ? cli_fail(rc, volume, NULL) : rc != SEGFS_PROBE_NONE;
 }
 
+/* What is wrong with a cluster is better said before the source is asked. */
+static int check_cluster(const char *volume)
+{
+	struct segfs_error err = {0};
+	struct segfs_device *dev;
+	struct paths paths;
+	int rc;
+
+	if (paths_split(volume, &paths) || !storage_is_shared(paths.at[0]))
+		return 0;
+	rc = storage_open(paths.at[0], 0, &dev, &err);
+	if (!rc)
+		dev->close(dev);
+	return rc && rc != -ENOENT ? cli_fail(rc, paths.at[0], err.message) : 0;
+}
+
 static int check_paths(const struct replica_volume *replica)
 {
 	struct stat st;
@@ -210,6 +227,8 @@ int replica_prepare(struct replica_volume *replica)
 	                                          .progress = show_progress,
 	                                          .report = report,
 	                                          .discard = replica->slave.discard};
+	if (!rc)
+		rc = check_cluster(replica->path);
 	if (!rc)
 		rc = probe(replica->path);
 	if (rc <= 0)

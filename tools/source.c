@@ -11,6 +11,7 @@
 #include "tools/host.h"
 #include "tools/mounts.h"
 #include "tools/sockets.h"
+#include "tools/storage.h"
 
 #include <poll.h>
 #include <sys/eventfd.h>
@@ -36,6 +37,7 @@ struct source {
 	struct volume reader;
 	struct replicate_hub *hub; /* the reader's; NULL while that is closed */
 	int changes;               /* its inotify */
+	uint64_t stamp;            /* stands in for that on shared devices */
 	struct replicate_status known;
 	struct listener listener; /* tells `known` to source_recall() */
 
@@ -172,15 +174,22 @@ static int watch_devices(struct source *source, struct segfs_error *err)
 
 	if (!rc && (source->changes = inotify_init1(IN_CLOEXEC | IN_NONBLOCK)) < 0)
 		rc = last_error();
-	for (size_t i = 0; !rc && i < paths.count; i++)
-		rc = inotify_add_watch(source->changes, paths.at[i], CHANGES) < 0 ? last_error()
-		                                                                  : 0;
+	for (size_t i = 0; !rc && i < paths.count; i++) {
+		if (!storage_is_shared(paths.at[i]) &&
+		    inotify_add_watch(source->changes, paths.at[i], CHANGES) < 0)
+			rc = last_error();
+	}
 	return rc ? error_sys(err, rc, "cannot watch the source for changes") : 0;
 }
 
 static bool is_overtaken(const struct source *source)
 {
-	return !fd_await(source->changes, POLLIN, -1, 0) || !volume_await_writer(source->volume, 0);
+	uint64_t stamp;
+
+	return !fd_await(source->changes, POLLIN, -1, 0) ||
+	       !volume_await_writer(source->volume, 0) ||
+	       (source->reader.fs &&
+	        (storage_stamp(source->reader.dev, &stamp) || stamp != source->stamp));
 }
 
 static int open_reader(struct source *source, struct segfs_error *err)
@@ -198,7 +207,9 @@ static int open_reader(struct source *source, struct segfs_error *err)
 	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++)
 		dev->lock = NULL;
 	source->reader = (struct volume){.name = source->volume, .dev = list};
-	rc = segfs_open(list, &options, &source->reader.fs, err);
+	rc = storage_stamp(list, &source->stamp);
+	rc = rc ? error_sys(err, rc, "cannot watch the source for changes")
+	        : segfs_open(list, &options, &source->reader.fs, err);
 	if (rc)
 		list->close(list);
 	if (is_overtaken(source))
@@ -366,9 +377,9 @@ static int locate_volume(struct source *source, const char *volume)
 	if (rc)
 		return cli_fail(rc, volume, paths_strerror(rc));
 	for (size_t i = 0; i < paths.count; i++) {
-		rc = realpath(paths.at[i], path)
-		             ? paths_append(source->volume, path, paths.count == 1)
-		             : last_error();
+		rc = storage_resolve(paths.at[i], path);
+		if (!rc)
+			rc = paths_append(source->volume, path, paths.count == 1);
 		if (rc)
 			return cli_fail(rc, paths.at[i], NULL);
 	}

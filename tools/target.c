@@ -3,6 +3,7 @@
 #include "snapshot/clock.h"
 #include "tools/locate.h"
 #include "tools/progress.h"
+#include "tools/storage.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -39,7 +40,8 @@ static void find_writer(const char *volume, struct mounts_of_volume *mounts)
 {
 	for (unsigned waited = 0; waited < VOLUME_WAIT_MS; waited += ASK_AGAIN_MS) {
 		mounts_find_volume(volume, mounts);
-		if (mounts->writer || volume_await_writer(volume, ASK_AGAIN_MS))
+		if (mounts->writer || volume_await_writer(volume, ASK_AGAIN_MS) ||
+		    volume_is_written_elsewhere(volume))
 			return;
 	}
 }
@@ -74,6 +76,8 @@ static int classify(const char *name)
 {
 	struct stat st;
 
+	if (storage_is_shared(name))
+		return 0;
 	if (!stat(name, &st))
 		return S_ISDIR(st.st_mode);
 	if ((errno == ENOENT || errno == ENOTDIR || errno == ENAMETOOLONG) && strchr(name, ','))
@@ -168,6 +172,8 @@ int target_request(struct target *target, const struct request *request, row_tak
 	rc = target->mount_fd >= 0 ? control_request(target->mount_fd, &service, request, &err)
 	                           : request_run(&service, request, &err);
 	progress_clear();
+	if (rc && target->mount_fd < 0)
+		storage_explain(target->volume.dev, rc, &err);
 	return rc ? cli_fail(rc, target->name, *err.message ? err.message : control_strerror(rc))
 	          : 0;
 }

@@ -3,6 +3,7 @@
 #include "tools/cli.h"
 #include "tools/paths.h"
 #include "tools/signature.h"
+#include "tools/storage.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -28,7 +29,7 @@ static int check_foreign(const char *path, struct segfs_device *dev, bool write)
 {
 	struct keyhole keyhole = {{.size = dev->size, .read = keyhole_read}, dev};
 	struct signature found;
-	int rc = signature_find(path, &found);
+	int rc = storage_is_shared(path) ? 0 : signature_find(path, &found);
 
 	/* A volume with unreadable sectors may still open, so only a match stops us. */
 	if (rc <= 0)
@@ -49,7 +50,7 @@ static bool is_listed(struct segfs_device *list, const char *path)
 	struct segfs_device *dev;
 
 	for (size_t i = 0; (dev = segfs_devices_get(list, i)); i++) {
-		if (!device_identify(path, &id) && !device_identify(dev->name, &other) &&
+		if (!device_identify(path, &id) && !device_identify_open(dev, &other) &&
 		    device_id_equal(id, other))
 			return true;
 	}
@@ -66,8 +67,8 @@ int volume_extend_list(struct segfs_device *list, const char *path, bool write,
 	if (is_listed(list, path))
 		return cli_fail(-EINVAL, path, "named twice");
 	/* A daemon leaves its directory, and still tells others where its devices are. */
-	rc = segfs_device_open(realpath(path, canonical) ? canonical : path,
-	                       write ? SEGFS_DEVICE_WRITE : 0, dev, &err);
+	rc = storage_open(storage_resolve(path, canonical) ? path : canonical,
+	                  write ? SEGFS_DEVICE_WRITE : 0, dev, &err);
 	if (!rc && (rc = segfs_devices_put(list, *dev)))
 		(*dev)->close(*dev);
 	return rc ? cli_fail(rc, path, err.message) : 0;
@@ -95,6 +96,36 @@ int volume_open_device(const char *volume, bool write, struct segfs_device **lis
 	return rc;
 }
 
+/* No umount(8) on this host can be about to end a writer on another. */
+static int await_writer(struct segfs_device *list, unsigned wait_ms)
+{
+	return segfs_device_await_writer(
+		list, wait_ms && storage_is_written_elsewhere(list) ? 0 : wait_ms);
+}
+
+int volume_report(struct segfs_device *list, int rc, const char *name, struct segfs_error *err)
+{
+	storage_explain(list, rc, err);
+	return cli_fail(rc, name, err->message);
+}
+
+bool volume_is_written_elsewhere(const char *volume)
+{
+	struct segfs_device *dev;
+	struct paths paths;
+	bool elsewhere = false;
+
+	if (paths_split(volume, &paths))
+		return false;
+	for (size_t i = 0; !elsewhere && i < paths.count; i++) {
+		if (!storage_is_shared(paths.at[i]) || storage_open(paths.at[i], 0, &dev, NULL))
+			continue;
+		elsewhere = storage_is_written_elsewhere(dev);
+		dev->close(dev);
+	}
+	return elsewhere;
+}
+
 bool volume_await_writer(const char *volume, unsigned wait_ms)
 {
 	struct paths paths;
@@ -103,9 +134,9 @@ bool volume_await_writer(const char *volume, unsigned wait_ms)
 	for (size_t i = 0; !rc && i < paths.count; i++) {
 		struct segfs_device *dev;
 
-		if (segfs_device_open(paths.at[i], 0, &dev, NULL))
+		if (storage_open(paths.at[i], 0, &dev, NULL))
 			continue;
-		rc = segfs_device_await_writer(dev, wait_ms);
+		rc = await_writer(dev, wait_ms);
 		dev->close(dev);
 	}
 	return rc != -EBUSY;
@@ -114,9 +145,12 @@ bool volume_await_writer(const char *volume, unsigned wait_ms)
 /* Only clean pages are dropped. */
 static int flush_device(const char *path, bool drop)
 {
-	int fd = open(path, O_RDONLY | O_CLOEXEC);
-	int rc;
+	int fd, rc;
 
+	/* What a cluster lets us read is durable, and no cache lies in between. */
+	if (storage_is_shared(path))
+		return 0;
+	fd = open(path, O_RDONLY | O_CLOEXEC);
 	if (fd < 0)
 		return last_error();
 	/* A host filesystem that cannot be written has no fsync. */
@@ -153,14 +187,14 @@ static int open_filesystem(struct volume *volume, struct segfs_options options)
 	int rc;
 
 	if (options.read_only) {
-		rc = segfs_device_await_writer(volume->dev, options.wait_ms);
+		rc = await_writer(volume->dev, options.wait_ms);
 		if (rc && rc != -EBUSY)
-			return cli_fail(rc, volume->name, NULL);
+			return volume_report(volume->dev, rc, volume->name, &err);
 		volume->beside_writer = rc == -EBUSY;
 		options.wait_ms = 0;
 	}
 	rc = segfs_open(volume->dev, &options, &volume->fs, &err);
-	return rc ? cli_fail(rc, volume->name, err.message) : 0;
+	return rc ? volume_report(volume->dev, rc, volume->name, &err) : 0;
 }
 
 int volume_open(struct volume *volume, const char *path, const struct segfs_options *options)
@@ -188,8 +222,10 @@ int volume_close(struct volume *volume)
 	if (!volume->fs)
 		return 0;
 	rc = segfs_close(volume->fs, &err);
+	if (rc)
+		volume_report(volume->dev, rc, volume->name, &err);
 	volume->dev->close(volume->dev);
 	volume->fs = NULL;
 	volume->dev = NULL;
-	return rc ? cli_fail(rc, volume->name, err.message) : 0;
+	return rc;
 }

@@ -27,8 +27,13 @@ int volume_open_device(const char *volume, bool write, struct segfs_device **lis
 int volume_extend_list(struct segfs_device *list, const char *path, bool write,
                        struct segfs_device **dev);
 
-/* These three print nothing. */
+/* As cli_fail(), with what more the devices can say of it. */
+int volume_report(struct segfs_device *list, int rc, const char *name, struct segfs_error *err);
 
+/* These four print nothing. */
+
+/* Whether its writer is on another host. */
+bool volume_is_written_elsewhere(const char *volume);
 /* segfs_device_await_writer() on the devices that can be opened. False if a writer remains. */
 bool volume_await_writer(const char *volume, unsigned wait_ms);
 /* A writer that was killed may have left its last commit in the host's cache. */

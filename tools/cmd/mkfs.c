@@ -2,6 +2,7 @@
 #include "tools/cmd/commands.h"
 #include "tools/codec.h"
 #include "tools/size.h"
+#include "tools/volume.h"
 
 #include <signal.h>
 #include <unistd.h>
@@ -48,7 +49,7 @@ static int make(const struct settings *settings)
 	int rc = blanks_take(&blanks, settings->path);
 
 	if (!rc && (rc = segfs_mkfs(blanks.list, &settings->mkfs, &err)))
-		cli_fail(rc, settings->path, err.message);
+		volume_report(blanks.list, rc, settings->path, &err);
 	if (rc)
 		blanks_end(&blanks, NULL);
 	else
@@ -89,8 +90,8 @@ const struct command command_mkfs = {
 	.name = "mkfs",
 	.synopsis = "[OPTION...] VOLUME",
 	.summary = "create a filesystem",
-	.help = "Creates a filesystem in an image file or on a block device, or across\n"
-		"several joined by commas.\n\n"
+	.help = "Creates a filesystem in an image file, on a block device, in a Ceph pool\n"
+		"(rados://POOL/NAME), or across several joined by commas.\n\n"
 		"  --size N          make each image N sparse bytes, such as 512M or 1.5T\n"
 		"  --segment-size N  a power of two from 1M to 4G; by default 64M, or less\n"
 		"                    on a small volume\n"

@@ -1,6 +1,7 @@
 #include "tools/blanks.h"
 #include "tools/cmd/commands.h"
 #include "tools/size.h"
+#include "tools/storage.h"
 #include "tools/target.h"
 
 #include <libgen.h>
@@ -62,9 +63,8 @@ static int change_one(struct settings *settings, const char *path)
 	const char *name = target->name;
 	int rc = 0;
 
-	if (path)
-		rc = realpath(path, request->text) ? device_identify(path, &request->device)
-		                                   : last_error();
+	if (path && !(rc = storage_resolve(path, request->text)))
+		rc = device_identify(path, &request->device);
 	if (rc)
 		return cli_fail(rc, path, NULL);
 	target->name = path ? path : name;
@@ -89,7 +89,7 @@ static int check_outside(const struct target *target, const char *path)
 	struct stat mount, st;
 
 	snprintf(copy, sizeof(copy), "%s", path);
-	if (target->mount_fd < 0 || fstat(target->mount_fd, &mount) ||
+	if (target->mount_fd < 0 || storage_is_shared(path) || fstat(target->mount_fd, &mount) ||
 	    (stat(path, &st) && stat(dirname(copy), &st)) || st.st_dev != mount.st_dev)
 		return 0;
 	return cli_fail(-ELOOP, path, "it lies inside the filesystem that it would be added to");
@@ -101,7 +101,7 @@ static bool may_be_in_use(const char *path)
 	struct segfs_device *dev;
 	int found;
 
-	if (segfs_device_open(path, 0, &dev, NULL))
+	if (storage_open(path, 0, &dev, NULL))
 		return true;
 	found = segfs_probe(dev);
 	dev->close(dev);

@@ -43,6 +43,8 @@ static int serve_job(void *owner, struct service *service, const struct request 
 
 	if (rc)
 		return explain(err, rc, "cannot open its volume again: %s", strerror(-rc));
+	if (adapter->host && holdings_confirm(adapter->holdings) == -ESTALE)
+		return explain(err, -EIO, HOLDINGS_LOST);
 	service->fs = own.fs ? own.fs : adapter->fs;
 	service->at = adapter->at;
 	service->writable = adapter->host;
@@ -55,6 +57,9 @@ static int serve_job(void *owner, struct service *service, const struct request 
 	service->forget_past = forget_past;
 	rc = request_run(service, request, err);
 	volume_close(&own);
+	/* A shared device may have been added. Without the thread, the kernel's caches only last
+	 * longer. */
+	(void)watcher_start(adapter);
 	return rc;
 }
 
@@ -69,6 +74,9 @@ void adapter_init(struct adapter *adapter, struct segfs *fs, uint64_t at, bool w
 		.hold = writable ? SEGFS_HOLD : 0,
 		.reader.lock = PTHREAD_MUTEX_INITIALIZER,
 		.acks = {.lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER},
+		.watcher = {.showing = PTHREAD_MUTEX_INITIALIZER,
+	                    .lock = PTHREAD_MUTEX_INITIALIZER,
+	                    .changed = PTHREAD_COND_INITIALIZER},
 		.handles_lock = PTHREAD_MUTEX_INITIALIZER,
 		.gate = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 	};
@@ -95,6 +103,26 @@ uint64_t adapter_shown(struct adapter *adapter, uint64_t tid)
 	if (adapter->slave.following)
 		return adapter->slave.announced;
 	return adapter->at == SEGFS_NOW ? tid : adapter->at;
+}
+
+int adapter_confirm(struct adapter *adapter)
+{
+	return adapter->host && holdings_confirm(adapter->holdings) ? -EIO : 0;
+}
+
+int adapter_drop_caches(struct adapter *adapter, bool all)
+{
+	uint64_t *ids;
+	size_t count;
+	int rc = nodes_list(&adapter->nodes, all, &ids, &count);
+
+	for (size_t i = 0; i < count; i++) {
+		int failed = fuse_lowlevel_notify_inval_inode(adapter->session, ids[i], 0, 0);
+
+		rc = rc ? rc : listing_result(failed);
+	}
+	free(ids);
+	return rc;
 }
 
 void adapter_info(struct adapter *adapter, struct segfs_info *info)

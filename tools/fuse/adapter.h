@@ -21,6 +21,7 @@
 #include "tools/fuse/nodes.h"
 #include "tools/fuse/reader.h"
 #include "tools/fuse/slave.h"
+#include "tools/fuse/watcher.h"
 #include "tools/fuse/writers.h"
 #include "tools/host.h"
 #include "tools/jobs.h"
@@ -53,6 +54,7 @@ struct adapter {
 	struct jobs jobs;
 	struct reader reader;
 	struct slave slave;
+	struct watcher watcher;
 	pthread_rwlock_t
 		gate; /* shared by requests; a rollback or a slave's next TID holds it alone */
 	/*
@@ -78,12 +80,16 @@ static inline struct adapter *adapter_of(fuse_req_t req)
 /* dispatch.c */
 /* Replies with 0 or a negative errno; unless the request is to be repeated, as reader.h says. */
 void reply_status(fuse_req_t req, int64_t rc);
-/* Whether this thread's request would be repeated after -EIO, which is then not worth a report. */
+/* Whether this thread would try again after -EIO, which is then not worth a report. */
 bool dispatch_may_repeat(void);
 
 /* adapter.c */
 /* The TID that the mount shows, given the volume's. */
 uint64_t adapter_shown(struct adapter *adapter, uint64_t tid);
+/* -EIO for a writer that another host has, or may have, taken the volume from. */
+int adapter_confirm(struct adapter *adapter);
+/* Has the kernel ask again about the nodes that are not live, or about all. Not for a worker. */
+int adapter_drop_caches(struct adapter *adapter, bool all);
 /* These two are as segfs_info() and segfs_segments(), for use outside the gate. */
 void adapter_info(struct adapter *adapter, struct segfs_info *info);
 size_t adapter_segments(struct adapter *adapter, uint64_t slot, struct segfs_segment_info *out,

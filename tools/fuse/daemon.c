@@ -1,6 +1,7 @@
 #include "tools/fuse/daemon.h"
 
 #include "tools/fuse/session.h"
+#include "tools/storage.h"
 #include "tools/volume.h"
 
 #include <fcntl.h>
@@ -171,8 +172,13 @@ static int serve_read_only(struct daemon *daemon, struct volume *volume,
 	adapter_init(adapter, volume->fs, at, false);
 	adapter->reader = reader;
 	adapter->holdings = &holdings;
+	if (reader.follows)
+		slave_init(adapter);
 	warn_if_degraded(daemon, volume->fs);
-	if (config->is_slave)
+	if (config->is_slave && reader.follows)
+		warn(daemon,
+		     "it is a slave, so this mount is read-only; see 'segfs replicate promote'");
+	else if (config->is_slave)
 		warn(daemon,
 		     "it is a slave, so this mount is read-only and stays as it is now; see "
 		     "'segfs replicate follow --mount' and 'promote'");
@@ -266,6 +272,7 @@ int daemon_run(struct daemon_config *config)
 
 	if (config->foreground)
 		return open_and_serve(config, -1);
+	storage_rest();
 	/* A daemon that kept the caller's pipes and locks would hold up whoever waits on them. */
 	closefrom(STDERR_FILENO + 1);
 	if (pipe2(ends, O_CLOEXEC))

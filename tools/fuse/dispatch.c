@@ -16,7 +16,7 @@ static _Thread_local struct {
 
 bool dispatch_may_repeat(void)
 {
-	return attempt.may_repeat;
+	return attempt.may_repeat || reader_is_trying();
 }
 
 void reply_status(fuse_req_t req, int64_t rc)
@@ -47,6 +47,7 @@ static bool leave(struct adapter *adapter)
 }
 
 enum need {
+	LEAVING_NODE, /* any, even once the volume has been taken over */
 	ANY_NODE,
 	CURRENT_NODE, /* ESTALE makes the kernel walk the path again */
 	LIVE_NODE,
@@ -57,7 +58,10 @@ static bool resolve(fuse_req_t req, fuse_ino_t id, enum need need, struct node *
 {
 	int rc = nodes_get(&adapter_of(req)->nodes, id, node);
 
-	if (!rc && need != ANY_NODE && node->kind == NODE_RETIRED &&
+	/* The root must stay open to `segfs info` and `segfs umount`. */
+	if (!rc && need != LEAVING_NODE && (need != ANY_NODE || id != FUSE_ROOT_ID))
+		rc = adapter_confirm(adapter_of(req));
+	if (!rc && need >= CURRENT_NODE && node->kind == NODE_RETIRED &&
 	    !adapter_of(req)->slave.following)
 		rc = -ESTALE;
 	if (!rc && need == LIVE_NODE && node->kind != NODE_LIVE)
@@ -131,7 +135,7 @@ GATED(read, ANY_NODE, op_read(req, &node, size, offset, file), NODE, size_t size
 GATED(write, LIVE_NODE, op_write(req, &node, buf, size, offset, file), NODE, const char *buf,
       size_t size, off_t offset, HANDLE)
 GATED(flush, ANY_NODE, op_flush(req, &node, file), NODE, HANDLE)
-GATED(release, ANY_NODE, op_release(req, &node, file), NODE, HANDLE)
+GATED(release, LEAVING_NODE, op_release(req, &node, file), NODE, HANDLE)
 GATED(fsync, ANY_NODE, op_fsync(req, &node, data_only, file), NODE, int data_only, HANDLE)
 GATED(fsyncdir, ANY_NODE, op_fsyncdir(req, &node, data_only, file), NODE, int data_only, HANDLE)
 GATED(fallocate, LIVE_NODE, op_fallocate(req, &node, mode, offset, len, file), NODE, int mode,

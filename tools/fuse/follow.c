@@ -52,7 +52,7 @@ static int unmount(struct follow_mount *mount)
 static int clear_dead_mount(const char *dir, struct host *host)
 {
 	struct segfs_error err = {0};
-	struct volume_id ours, theirs;
+	struct volume_id ours;
 	struct mount_entry entry;
 	char volume[PATH_MAX];
 	struct statvfs unused;
@@ -60,7 +60,7 @@ static int clear_dead_mount(const char *dir, struct host *host)
 
 	holdings_describe(host_holdings(host), &ours, volume);
 	if (!statvfs(dir, &unused) || errno != ENOTCONN || mounts_find_dir(dir, &entry) ||
-	    volume_identify(entry.volume, &theirs) || !volume_id_equal(&ours, &theirs))
+	    !volume_may_have(entry.volume, &ours))
 		return 0;
 	rc = mounts_detach(entry.dir, true, &err);
 	return rc ? cli_fail(rc, dir, err.message) : 0;

@@ -12,6 +12,8 @@ static void reply_with_status(fuse_req_t req)
 	control_describe(adapter->fs, adapter->holdings, &status);
 	pthread_mutex_unlock(&adapter->reader.lock);
 	status.info.tid = adapter_shown(adapter, status.info.tid);
+	if (!status.info.failed)
+		status.info.failed = (uint32_t)-adapter_confirm(adapter);
 	status.writer = adapter->host != NULL;
 	status.past_hidden = adapter->past_hidden;
 	status.views = (uint32_t)nodes_count_views(&adapter->nodes);
@@ -32,8 +34,14 @@ static void sync_and_reply(const struct flusher_job *job)
 {
 	struct adapter *adapter = adapter_of(job->req);
 	struct segfs_info info;
-	int lost = 0, rc = 0;
+	int lost = 0, rc = adapter_confirm(adapter);
 
+	if (!rc)
+		rc = watcher_catch_up(adapter);
+	if (rc) {
+		reply_status(job->req, rc);
+		return;
+	}
 	if (adapter->writable) {
 		lost = adapter_fetch_all(adapter, true);
 		rc = segfs_sync(adapter->fs, &info.tid);

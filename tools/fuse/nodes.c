@@ -520,10 +520,20 @@ int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count)
 	return collection.rc;
 }
 
+static void pin_retired(const void *slot, VISIT visit, void *fs)
+{
+	const struct node *node = *(const struct node *const *)slot;
+
+	if ((visit == postorder || visit == leaf) && node->kind == NODE_RETIRED && node->at)
+		(void)segfs_pin(fs, node->at);
+}
+
 void nodes_move(struct nodes *nodes, struct segfs *fs)
 {
 	pthread_mutex_lock(&nodes->lock);
 	nodes->fs = fs;
+	if (nodes->retired)
+		twalk_r(nodes->by_id, pin_retired, fs);
 	/* A view that was pruned before it could be pinned is refused from now on. */
 	for (const struct view *view = nodes->views; view; view = view->next)
 		(void)segfs_pin(fs, view->at);

@@ -112,7 +112,7 @@ void nodes_wake(struct nodes *nodes);
 /* Gives the ids of the nodes that are not live, or of all, in an array for the caller to free. */
 int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count);
 
-/* Pins the views in `fs`, which takes the place of a reader that is about to be closed. */
+/* Pins what the nodes show in `fs`, which replaces a reader that is about to be closed. */
 void nodes_move(struct nodes *nodes, struct segfs *fs);
 
 #endif

@@ -137,7 +137,7 @@ static void stop_tidying(struct session *session)
 	pthread_join(session->tidier, NULL);
 }
 
-static int start_threads(struct session *session)
+static int start_serving(struct session *session)
 {
 	int rc = flusher_start(&session->adapter.flusher);
 
@@ -149,6 +149,24 @@ static int start_threads(struct session *session)
 	if (rc)
 		flusher_stop(&session->adapter.flusher);
 	return rc;
+}
+
+static int stop_serving(struct session *session)
+{
+	struct adapter *adapter = &session->adapter;
+
+	/* All of this may wait for the kernel, and that for a worker. */
+	stop_tidying(session);
+	watcher_stop(adapter);
+	jobs_stop(&adapter->jobs);
+	flusher_stop(&adapter->flusher);
+	if (adapter->writable) {
+		acks_stop(adapter);
+		host_set_mount(adapter->host, NULL);
+	}
+	if (!session->loop_ended)
+		adapter_fetch_all(adapter, false);
+	return loop_stop(session->loop);
 }
 
 static int fetch(void *session)
@@ -177,7 +195,9 @@ static int serve(struct session *session, const char *dir)
 		                              : NULL);
 	adapter->clears_privileges = flags & HANDSHAKE_KILLPRIV_V2;
 	raise_read_ahead(dir);
-	rc = start_threads(session);
+	rc = start_serving(session);
+	if (!rc && (rc = watcher_start(adapter)))
+		(void)stop_serving(session);
 	return rc ? cli_fail(rc, "cannot start a thread", NULL) : 0;
 }
 
@@ -190,6 +210,8 @@ int session_start(struct session *session, const struct daemon_config *config)
 	session->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
 	session->changed = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
 	session->for_host = (struct host_mount){session, fetch, session->report ? report : NULL};
+	adapter->watcher.context = session->context;
+	adapter->watcher.report = session->report;
 	adapter->sync_names = config->flags & (DAEMON_SYNC | DAEMON_DIRSYNC);
 	adapter->past_hidden = config->flags & DAEMON_NO_PAST;
 	adapter->session = new_session(config, adapter);
@@ -212,19 +234,8 @@ int session_start(struct session *session, const struct daemon_config *config)
 int session_stop(struct session *session)
 {
 	struct adapter *adapter = &session->adapter;
-	int rc;
+	int rc = stop_serving(session);
 
-	/* All of this may wait for the kernel, and that for a worker. */
-	stop_tidying(session);
-	jobs_stop(&adapter->jobs);
-	flusher_stop(&adapter->flusher);
-	if (adapter->writable) {
-		acks_stop(adapter);
-		host_set_mount(adapter->host, NULL);
-	}
-	if (!session->loop_ended)
-		adapter_fetch_all(adapter, false);
-	rc = loop_stop(session->loop);
 	fuse_session_unmount(adapter->session);
 	fuse_session_destroy(adapter->session);
 	return rc ? cli_fail(rc, session->dir, NULL) : 0;

@@ -138,7 +138,43 @@ static void drop_pages(struct adapter *adapter, uint64_t id)
 		(void)fuse_lowlevel_notify_inval_inode(adapter->session, id, 0, 0);
 }
 
-void slave_show(struct adapter *adapter, uint64_t tid)
+void slave_touch_changed(struct adapter *adapter, uint64_t tid)
+{
+	struct slave *slave = &adapter->slave;
+	struct segfs_cursor cursor = {0};
+	struct segfs_change change;
+	int rc = slave->tid <= tid ? 0 : -ERANGE;
+
+	while (!rc && !slave->all_touched &&
+	       !(rc = segfs_next_change(adapter->fs, slave->tid, tid, &cursor, &change)))
+		slave_touch(adapter, change.ino);
+	slave->all_touched |= rc != -ENOENT;
+}
+
+static void move_listing(const void *slot, VISIT visit, void *fs)
+{
+	struct listing *listing = *(struct listing *const *)slot;
+
+	if (visit != postorder && visit != leaf)
+		return;
+	listing->fs = fs;
+	listing->tid = pin(fs, listing->tid);
+}
+
+void slave_move(struct adapter *adapter, struct segfs *fs)
+{
+	struct slave *slave = &adapter->slave;
+
+	pthread_mutex_lock(&slave->lock);
+	adapter->fs = fs;
+	slave->tid = pin(fs, slave->tid);
+	twalk_r(slave->listings, move_listing, fs);
+	for (size_t i = 0; i < slave->reads.count; i++)
+		slave->reads.at[i].tid = pin(fs, slave->reads.at[i].tid);
+	pthread_mutex_unlock(&slave->lock);
+}
+
+void slave_advance(struct adapter *adapter, uint64_t tid)
 {
 	struct slave *slave = &adapter->slave;
 	uint64_t pinned = pin(adapter->fs, tid);
@@ -150,6 +186,11 @@ void slave_show(struct adapter *adapter, uint64_t tid)
 	segfs_unpin(adapter->fs, slave->tid);
 	slave->tid = pinned;
 	pthread_rwlock_unlock(&adapter->gate);
+}
+
+void slave_announce(struct adapter *adapter, uint64_t tid)
+{
+	struct slave *slave = &adapter->slave;
 
 	for (size_t i = 0; i < slave->touched.count; i++)
 		drop_pages(adapter, slave->touched.at[i]);
@@ -158,6 +199,12 @@ void slave_show(struct adapter *adapter, uint64_t tid)
 	slave->touched.count = 0;
 	slave->all_touched = slave->past_touched = false;
 	slave->announced = tid;
+}
+
+void slave_show(struct adapter *adapter, uint64_t tid)
+{
+	slave_advance(adapter, tid);
+	slave_announce(adapter, tid);
 }
 
 /* Gives the TID, which is pinned, if the thread was to go on there; or 0. */

@@ -1,5 +1,6 @@
 /*
- * A mount whose volume changes behind the kernel's back, a whole delta at a time.
+ * A mount whose volume changes behind the kernel's back: a slave's, a whole delta at a time, or one
+ * that follows a writer on another host.
  *
  * 1. It shows one pinned TID, which moves on while the gate is closed. So each request sees one
  *    TID, and none sees an older one than a request that has ended.
@@ -54,6 +55,13 @@ void slave_init(struct adapter *adapter);
 /* As in struct segfs_receiver_options. The second waits for the kernel, so not for a worker. */
 void slave_touch(struct adapter *adapter, uint64_t ino);
 void slave_show(struct adapter *adapter, uint64_t tid);
+/* The two halves of that. Only the second waits for the kernel. */
+void slave_advance(struct adapter *adapter, uint64_t tid);
+void slave_announce(struct adapter *adapter, uint64_t tid);
+/* Touches what has changed between the TID that is shown and `tid`. */
+void slave_touch_changed(struct adapter *adapter, uint64_t tid);
+/* Makes `fs` the adapter's, in place of a reader that is about to be closed. Hold the gate. */
+void slave_move(struct adapter *adapter, struct segfs *fs);
 /* As segfs_read(). */
 ssize_t slave_read(struct adapter *adapter, const struct node *node, pid_t thread, void *buf,
                    size_t size, uint64_t offset);

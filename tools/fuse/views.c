@@ -226,19 +226,10 @@ void views_release(struct adapter *adapter)
 
 int views_forget_past(struct adapter *adapter)
 {
-	int listed,
+	int dropped,
 		rc = adapter->reader.volume ? reader_renew(adapter, adapter->reader.renewals) : 0;
-	uint64_t *ids;
-	size_t count;
 
 	views_drop(adapter, true);
-	listed = nodes_list(&adapter->nodes, !adapter->writable, &ids, &count);
-	rc = rc < 0 ? rc : listed;
-	for (size_t i = 0; i < count; i++) {
-		int failed = fuse_lowlevel_notify_inval_inode(adapter->session, ids[i], 0, 0);
-
-		rc = rc ? rc : listing_result(failed);
-	}
-	free(ids);
-	return rc;
+	dropped = adapter_drop_caches(adapter, !adapter->writable);
+	return rc < 0 ? rc : dropped;
 }
