@@ -93,7 +93,7 @@ static int each_data_range(int from, int to, off_t size, const struct copy_progr
 		len = lesser((uint64_t)(end - offset), CHUNK);
 		rc = transfer(from, to, offset, len, buf, compare);
 		offset += (off_t)len;
-		if (!rc && !progress->copied(progress->context, len))
+		if (!rc && !progress->proceed(progress->context))
 			rc = -ECANCELED;
 	}
 	free(buf);

@@ -15,9 +15,9 @@ struct held {
 int held_open(int dir, const char *name, bool past, struct held *held);
 void held_close(struct held *held);
 
-/* Told of each piece copied; false stops the copy with -ECANCELED. */
+/* Called after each piece; false stops the copy with -ECANCELED. */
 struct copy_progress {
-	bool (*copied)(void *context, uint64_t bytes);
+	bool (*proceed)(void *context);
 	void *context;
 };
 
@@ -33,6 +33,7 @@ int contents_differ(int a, int b, off_t size, const struct copy_progress *progre
  */
 int copy_attributes(const struct held *from, const struct held *to);
 
+/* The negative errno of the system call that has just failed; never 0. */
 static inline int failure(void)
 {
 	int rc = -errno;

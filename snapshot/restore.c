@@ -43,11 +43,10 @@ struct temporary {
 
 typedef int visitor(struct job *job, int from_dir, int to_dir, const char *name);
 
-static bool copied(void *context, uint64_t bytes)
+static bool proceed(void *context)
 {
-	struct restore *restore = context;
+	const struct restore *restore = context;
 
-	restore->bytes += bytes;
 	return restore->progress(restore->context, restore);
 }
 
@@ -110,8 +109,8 @@ static int visit_names(struct job *job, const struct strings *names, int from_di
 		if ((size_t)snprintf(job->path + len, room, "/%s", name) >= room)
 			rc = -ENAMETOOLONG;
 		else
-			rc = copied(job->restore, 0) ? visit(job, from_dir, to_dir, name)
-			                             : -ECANCELED;
+			rc = proceed(job->restore) ? visit(job, from_dir, to_dir, name)
+			                           : -ECANCELED;
 		rc = carry_on(job, rc);
 	}
 	job->depth--;
@@ -445,7 +444,7 @@ static int restore_name(struct job *job, int from_dir, const char *from_name, in
 int restore_path(struct restore *restore, int from_dir, const char *from_name, int to_dir,
                  const char *to_name)
 {
-	struct job job = {.restore = restore, .progress = {copied, restore}, .top_dir = to_dir};
+	struct job job = {.restore = restore, .progress = {proceed, restore}, .top_dir = to_dir};
 	struct stat st;
 	int rc;
 

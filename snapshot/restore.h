@@ -22,7 +22,7 @@ struct restore {
 	/* A failure that concerns one path, relative to the top. The rest goes on. */
 	void (*failed)(void *context, const char *path, int rc);
 
-	uint64_t restored, removed, bytes, failures;
+	uint64_t restored, removed, failures;
 	uint64_t incomplete; /* files whose owner or attributes could not all be set */
 };
 

@@ -1,4 +1,4 @@
-/* Growable arrays and error messages, for this directory. */
+/* Growable arrays, kept strings and error messages, for this layer and those that use it. */
 #ifndef SNAPSHOT_UTIL_H
 #define SNAPSHOT_UTIL_H
 

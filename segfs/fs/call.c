@@ -38,7 +38,7 @@ int call_commit(struct op *op, const struct inode *inode, bool unsaved, enum pur
 {
 	int rc = inode_store(op, inode);
 
-	if (!rc && unsaved && inode->record.create)
+	if (!rc && unsaved)
 		rc = inode_unsave(op, inode->st.ino);
 	if (!rc)
 		rc = counts_reserve(&op->engine->holds);

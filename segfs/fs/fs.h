@@ -43,6 +43,7 @@ int fs_make(struct segfs_device *dev, const struct segfs_mkfs_options *options,
 
 /* Makes changes that find no room get some back. */
 void space_start(struct segfs *fs);
+/* Has new records avoid a device whose removal was stopped. This one takes the lock itself. */
 void space_resume(struct segfs *fs);
 /* What there is to do before closing. */
 void space_finish(struct segfs *fs);

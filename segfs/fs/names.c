@@ -52,7 +52,7 @@ static int create(struct op *op, uint64_t ino, const char *name, const struct se
 		rc = place_set(op, &place, inode);
 	if (!rc)
 		rc = inode_store(op, &dir);
-	return rc ? rc : call_commit(op, inode, S_ISREG(what->mode), PURPOSE_GROW);
+	return rc ? rc : call_commit(op, inode, false, PURPOSE_GROW);
 }
 
 int segfs_create(struct segfs *fs, uint64_t dir, const char *name, const struct segfs_new *what,

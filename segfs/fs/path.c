@@ -1,3 +1,4 @@
+/* From an inode to a path. */
 #include "segfs/object/path.h"
 #include "segfs/fs/fs.h"
 

@@ -1,3 +1,4 @@
+/* Renaming and exchanging names. */
 #include "segfs/fs/place.h"
 
 struct renaming {

@@ -1,6 +1,5 @@
 #include "segfs/heal/donor.h"
 
-#define STORED_MAX (PAYLOAD_MAX + PAYLOAD_MAX / PIECE_SIZE * sizeof(le32))
 /* Bounds the memory, and the queries, that a replica's list can take. */
 #define EPOCHS_MAX (1U << 20)
 #define EPOCH_QUERIES_MAX 1024
@@ -44,7 +43,7 @@ static size_t parse_copy(const uint8_t *bytes, size_t length, struct copy *copy)
 		return size;
 	copy->range_count = get32(wire->ranges);
 	size += (uint64_t)copy->range_count * sizeof(struct wire_range) + record->data_length;
-	if (size > length || record->data_length > STORED_MAX)
+	if (size > length || record->data_length > PAYLOAD_STORED_MAX)
 		return 0;
 	copy->ranges = (const struct wire_range *)(wire + 1);
 	copy->stored = (const uint8_t *)(copy->ranges + copy->range_count);
@@ -95,10 +94,9 @@ static int ask(struct donor *donor, struct wire_query query, size_t keys)
 		return error_set(&donor->why, -EXDEV, "the replica is of another filesystem");
 	if (answer->status == HEAL_DAMAGED && query.verb == HEAL_LIST)
 		return -ENODATA;
-	donor->tid = get64(answer->tid);
-	donor->traits = answer->traits;
-	return answer->status || donor->tid >= TID_LIMIT ? nonsense(donor)
-	                                                 : parse_copies(donor, (size_t)length);
+	if (answer->status || get64(answer->tid) >= TID_LIMIT)
+		return nonsense(donor);
+	return parse_copies(donor, (size_t)length);
 }
 
 int donor_open(struct donor *donor, const struct segfs_replica *replica, const uint8_t uuid[16])

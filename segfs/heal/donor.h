@@ -21,10 +21,7 @@ struct donor {
 	struct wire_answer *answer;
 	struct segfs_error why; /* is set once asking has failed */
 
-	/* From the last answer. */
-	VEC(struct copy) copies;
-	uint64_t tid;
-	unsigned traits;
+	VEC(struct copy) copies; /* from the last answer */
 };
 
 /* Makes sure that the replica is one of this filesystem. Close it even after a failure. */

@@ -58,8 +58,7 @@ static int restore_header(struct engine *engine, uint64_t serial)
 	struct segment segment;
 	int rc = 0;
 
-	while (index->writing)
-		pthread_cond_wait(&index->idle, &engine->lock);
+	index_await(index);
 	index->writing = true;
 	pthread_mutex_unlock(&engine->lock);
 	pthread_mutex_lock(&vol->rewriting);

@@ -14,7 +14,7 @@
 enum heal_verb {
 	/* A copy for each key, in order; or for as many as fit, and at least the first. */
 	HEAL_FIND = 1,
-	/* A copy for each record of one tree, between two keys, that was created within `range`. */
+	/* A copy for each record of one tree, between two keys, that was created in that range. */
 	HEAL_LIST,
 };
 
@@ -30,7 +30,6 @@ enum heal_status {
 enum {
 	HEAL_HAS_TRANSIENTS = 1 << 0,
 	HEAL_HAS_LOSSES = 1 << 1,
-	HEAL_INCOMPLETE = 1 << 2,
 };
 
 enum copy_state {

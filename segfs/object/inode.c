@@ -75,7 +75,8 @@ static uint8_t flags_of(const struct inode *inode)
 	return inode->st.no_history ? RECORD_TRANSIENT : 0;
 }
 
-int orphan_list(struct op *op, const struct inode *inode)
+/* The span is the TID since which the inode has kept no history; or 0. */
+static int orphan_list(struct op *op, const struct inode *inode)
 {
 	const struct record orphan = {.object = OBJECT_ORPHANS,
 	                              .key = inode->st.ino,

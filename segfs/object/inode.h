@@ -54,8 +54,7 @@ int inode_store(struct op *op, const struct inode *inode);
 /* Only the first of those. */
 int inode_put(struct op *op, const struct inode *inode);
 
-/* The orphan record's span is the TID since which the inode has kept no history; or 0. */
-int orphan_list(struct op *op, const struct inode *inode);
+/* Deletes its orphan record, if it has one. */
 int orphan_unlist(struct op *op, uint64_t ino);
 
 /*
