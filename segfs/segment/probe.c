@@ -87,16 +87,24 @@ static int probe_place(struct segfs_device *dev, uint64_t offset, struct header 
 	return rc ? rc : header_choose(slots, NULL, header);
 }
 
-/* Returns 1 and sets *offset if there is a header past the start of the device. */
+/*
+ * Returns 1 and sets *offset if there is a header past the start of the device. One of a newer
+ * format gives -EPROTONOSUPPORT, and is taken to have the size that was being tried.
+ */
 static int search(struct segfs_device *dev, uint64_t places, struct header *header,
                   uint64_t *offset)
 {
 	header->identity.segment_size = 0;
 	for (uint64_t size = SEGFS_SEGMENT_SIZE_MAX; size >= SEGFS_SEGMENT_SIZE_MIN; size /= 2) {
 		for (uint64_t i = 1; i < min64(places, dev->size / size); i++) {
+			int rc = probe_place(dev, i * size, header);
+
 			*offset = i * size;
-			if (probe_place(dev, *offset, header) > 0 &&
-			    header->identity.segment_size == size)
+			if (rc == -EPROTONOSUPPORT) {
+				header->identity.segment_size = size;
+				return rc;
+			}
+			if (rc > 0 && header->identity.segment_size == size)
 				return 1;
 		}
 	}
@@ -105,15 +113,15 @@ static int search(struct segfs_device *dev, uint64_t places, struct header *head
 
 int probe_identity(struct segfs_device *dev, bool exhaustive, struct header *header)
 {
-	int rc = probe_place(dev, 0, header);
+	int found, rc = probe_place(dev, 0, header);
 	uint64_t offset;
 
-	if (rc > 0)
-		return SEGFS_PROBE_FIRST;
-	if (rc != -EPROTONOSUPPORT &&
-	    search(dev, exhaustive ? UINT64_MAX : QUICK_PLACES, header, &offset))
+	if (rc > 0 || rc == -EPROTONOSUPPORT)
+		return rc > 0 ? SEGFS_PROBE_FIRST : rc;
+	found = search(dev, exhaustive ? UINT64_MAX : QUICK_PLACES, header, &offset);
+	if (found > 0)
 		return SEGFS_PROBE_ELSEWHERE;
-	return rc;
+	return found ? found : rc;
 }
 
 int segfs_probe(struct segfs_device *dev)
@@ -121,7 +129,9 @@ int segfs_probe(struct segfs_device *dev)
 	struct header header;
 	int rc = probe_identity(dev, false, &header);
 
-	return rc == -EPROTONOSUPPORT ? SEGFS_PROBE_FIRST : rc;
+	if (rc != -EPROTONOSUPPORT)
+		return rc;
+	return probe_place(dev, 0, &header) == rc ? SEGFS_PROBE_FIRST : SEGFS_PROBE_ELSEWHERE;
 }
 
 static int wipe_place(struct segfs_device *dev, uint64_t offset)

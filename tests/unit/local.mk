@@ -17,6 +17,7 @@ tests_segfs_unit_SOURCES += tests/unit/rename.c
 tests_segfs_unit_SOURCES += tests/unit/xattr.c
 tests_segfs_unit_SOURCES += tests/unit/damage.c
 tests_segfs_unit_SOURCES += tests/unit/identify.c
+tests_segfs_unit_SOURCES += tests/unit/later.c
 tests_segfs_unit_SOURCES += tests/unit/repair.c
 tests_segfs_unit_SOURCES += tests/unit/healing.c
 tests_segfs_unit_SOURCES += tests/unit/healing_random.c
