@@ -26,7 +26,8 @@ static int print_help(void)
 	     "A log-structured filesystem that keeps every save.\n\nCommands:");
 	for (const struct command *const *each = commands; *each; each++)
 		printf("  %-9s %s\n", (*each)->name, (*each)->summary);
-	puts("\nVOLUME is an image file or a block device, or several joined by commas.\n"
+	puts("\nVOLUME is an image file, a block device or rados://POOL/NAME, or several\n"
+	     "joined by commas.\n"
 	     "FS is a mount point or a VOLUME.\n"
 	     "See 'segfs COMMAND --help' and segfs(8); 'segfs --version' prints the version.\n\n"
 	     "Example:\n  segfs mkfs --size 2G disk.img && segfs mount disk.img mnt");

@@ -3,6 +3,7 @@
 #include "tools/cmd/commands.h"
 #include "tools/mounts.h"
 #include "tools/remount.h"
+#include "tools/storage.h"
 #include "tools/volume.h"
 
 #include <unistd.h>
@@ -30,9 +31,9 @@ static int resolve_devices(struct daemon_config *config)
 	if (rc)
 		return cli_fail(rc, config->volume, paths_strerror(rc));
 	for (size_t i = 0; i < paths.count; i++) {
-		rc = realpath(paths.at[i], path)
-		             ? paths_append(config->volume_path, path, paths.count == 1)
-		             : last_error();
+		rc = storage_resolve(paths.at[i], path);
+		if (!rc)
+			rc = paths_append(config->volume_path, path, paths.count == 1);
 		if (rc != -ENOENT || ++absent == paths.count) {
 			if (rc)
 				return cli_fail(rc, paths.at[i], NULL);
@@ -117,7 +118,8 @@ const struct command command_mount = {
 		"  --at WHEN  show the past, read-only\n"
 		"  -f         stay in front, with messages on standard error instead of syslog\n"
 		"  -o OPTS    a list joined by commas:\n"
-		"               ro          read-only; shows the volume as it is when mounted\n"
+		"               ro          read-only; shows the volume as it is when mounted,\n"
+		"                           but follows one in Ceph as it changes\n"
 		"               cache=SIZE  memory for the index; 256M by default\n"
 		"               degraded    read-only, with a device missing\n"
 		"               noindex     read-only, without the index: for a damaged volume\n"
