@@ -46,6 +46,9 @@ struct cleaner {
 
 	/* retention.c */
 	uint64_t clock_seen, clock_trusted;
+
+	/* compound.c */
+	bool cleared_up; /* nothing is left of the compounds that were undone before opening */
 };
 
 void cleaner_destroy(struct cleaner *cleaner);

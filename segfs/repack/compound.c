@@ -165,12 +165,14 @@ void compound_clear_up(struct cleaner *cleaner)
 
 	tidy_begin(&tidy, cleaner, NULL);
 	PERSIST(rc, setting_get(&tidy.op, LOCAL_UNDONE_TID, &target));
-	if (!rc && target)
+	/* A rebuilt index does not know which of the earlier segments tell of it. */
+	if (!rc && target && cleaner->cleared_up)
 		PERSIST(rc, setting_get(&tidy.op, LOCAL_UNDONE_SERIAL, &serial));
 	if (!rc && target)
 		rc = discard_commits(&tidy, target, serial);
 	if (!rc && target)
 		INSIST(rc, &tidy, forget_undone(&tidy.op));
+	cleaner->cleared_up |= !rc;
 	if (rc && target && !engine->vol.failed)
 		env_report(&engine->vol.env, "cannot yet repack what an undone transaction wrote");
 	tidy_end(&tidy, rc);

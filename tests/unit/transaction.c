@@ -43,7 +43,8 @@ static void check_state(struct segfs *fs, bool changed)
 		check_pattern(fs, NOW, ino_of(fs, NOW, ROOT, "removed"), 2, 0, 300 * KIB);
 }
 
-static void check_rebuilt_state(struct fixture *f, bool changed)
+/* Gives how many things the repair had to mend. */
+static uint64_t check_rebuilt_state(struct fixture *f, bool changed)
 {
 	struct segfs_check_result result;
 
@@ -55,6 +56,7 @@ static void check_rebuilt_state(struct fixture *f, bool changed)
 	fixture_open(f);
 	check_state(f->fs, changed);
 	CHECK_EQ(info_of(f->fs).inodes, 4);
+	return result.findings[SEGFS_FINDING_MENDED];
 }
 
 static void in_another_thread(void *(*run)(void *), void *argument)
@@ -363,26 +365,52 @@ static int rebuild_a_copy(struct segfs_device *dev)
 	struct fixture *copy = copy_of(watched);
 
 	((struct memdev *)dev)->counts.flushes++;
-	check_rebuilt_state(copy, false);
+	/* The mount in between ends the abort, and after that all commits are believed. */
+	CHECK_EQ(check_rebuilt_state(copy, false), 0);
+	CHECK_EQ(check_rebuilt_state(copy, false), 0);
 	fixture_free(copy);
 	return 0;
 }
 
-/* A packed commit tells of the deletions too, and can come after the one that takes them back. */
-FS_TEST_WITH(an_index_can_be_rebuilt_at_any_point_of_an_abort, .size = 24 * MIB)
+static void abort_and_rebuild_at_each_flush(struct fixture *f)
 {
 	int (*flush)(struct segfs_device * dev) = f->dev->device.flush;
 
-	prepare(f->fs);
-	CHECK_OK(segfs_begin(f->fs));
-	change(f->fs);
-	repack_all(f->fs);
 	watched = f;
 	memdev_reset_counts(f->dev);
 	f->dev->device.flush = rebuild_a_copy;
 	CHECK_OK(segfs_abort(f->fs));
 	f->dev->device.flush = flush;
 	CHECK_LE(5, f->dev->counts.flushes);
+}
+
+/* A packed commit tells of the deletions too, and can come after the one that takes them back. */
+FS_TEST_WITH(an_index_can_be_rebuilt_at_any_point_of_an_abort, .size = 24 * MIB)
+{
+	prepare(f->fs);
+	CHECK_OK(segfs_begin(f->fs));
+	change(f->fs);
+	repack_all(f->fs);
+	abort_and_rebuild_at_each_flush(f);
+}
+
+FS_TEST_WITH(also_if_that_commit_is_in_a_segment_from_before, .size = 24 * MIB)
+{
+	struct segfs_repack_result repacked;
+
+	prepare(f->fs);
+	repack_all(f->fs);
+	/* Among garbage, so that its segment is a victim, and the log has moved on. */
+	CHECK_OK(segfs_setattr(f->fs, ino_of(f->fs, NOW, ROOT, "removed"), SEGFS_SET_UID,
+	                       &(struct segfs_stat){.uid = 1}, NULL));
+	for (int i = 0; i < 200; i++)
+		write_pattern(f->fs, ino_of(f->fs, NOW, ROOT, "fleeting"), 4, 0, 8 * KIB);
+	CHECK_OK(segfs_begin(f->fs));
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "removed"));
+	CHECK_OK(segfs_repack(f->fs, &(struct segfs_repack_options){0}, &repacked));
+	CHECK_LE(1, repacked.records_copied);
+	CHECK_EQ(repacked.segments_filled, 0);
+	abort_and_rebuild_at_each_flush(f);
 }
 
 TEST(a_repair_that_undoes_one_can_be_run_again)
