@@ -4,7 +4,6 @@
 
 #include "segfs/segfs.h"
 
-/* The most that a query or an answer may take. */
 struct replicate_client;
 
 /*

@@ -1,3 +1,4 @@
+/* Applies transactions to the trees, and keeps the totals in step. */
 #include "segfs/index/index.h"
 
 /* Replay has to read each stored node that a change touched, which takes as long as this many. */

@@ -128,6 +128,8 @@ int index_prepare(struct index *index, struct pins *pins, const struct txn *txn)
  */
 int index_apply(struct index *index, const struct txn *txn);
 
+/* ---- relocate.c ---- */
+
 /*
  * These change one record's entry behind the log's back, so only a checkpoint
  * makes it last. -ENOENT if the index no longer has the record where it lay.

@@ -1,3 +1,4 @@
+/* Finds records in the trees, as of a TID. */
 #include "segfs/index/index.h"
 
 static int admit(struct index *index, uint64_t object)

@@ -40,8 +40,8 @@ struct log {
 	bool writing, flushing, switching;
 };
 
-/* Continues after `end`, which must be durable if anything is to be appended. */
 void log_init(struct log *log, struct volume *vol, pthread_mutex_t *lock);
+/* Continues after `end`, which must be durable if anything is to be appended. */
 int log_resume(struct log *log, const struct position *end);
 void log_destroy(struct log *log);
 

@@ -107,7 +107,7 @@ int history_is_behind(struct tidy *tidy, bool *behind)
 	return rc == -ENOENT ? 0 : rc;
 }
 
-/* The same, for what a snapshot sees. The present has not been made a gap, and is left out. */
+/* Adds up what a snapshot sees. The present has not been made a gap, and is left out. */
 static int count_pinned(void *context, const struct record *record)
 {
 	struct counting *counting = context;

@@ -48,8 +48,7 @@ struct stored_part payload_part(const struct record *record, size_t len, size_t 
 int payload_decode_part(const struct record *record, const uint8_t *stored, void *buf, size_t len,
                         size_t offset);
 
-/* The same, from stored bytes that have been read already; but -EBADMSG if they are wrong. No I/O.
- */
+/* As payload_read(), from stored bytes that are at hand; but -EBADMSG if they are wrong. */
 int payload_decode(const struct record *record, const uint8_t *stored, void *buf, size_t len,
                    size_t offset);
 
