@@ -28,10 +28,12 @@ class Manual(Installed):
         self.running = {}
         self.sh("mkdir include copy && echo one >include/stdio.h && ln -s stdio.h include/link")
 
-    def sh(self, script, status=0):
-        done = self.command("bash", "-eo", "pipefail", "-c", script, check=False)
-        self.assertEqual(done.returncode, status, f"{script}\n{done.stdout}{done.stderr}")
-        return done.stdout
+    def sh(self, script):
+        """Variables last until the next one."""
+        done = self.command("bash", "-aeo", "pipefail", "-c", f"""touch variables; . ./variables
+            ({script}
+             export -p | grep '^declare -x' | grep -v PWD= >{self.dir}/variables)""", check=False)
+        self.assertEqual(done.returncode, 0, f"{script}\n{done.stdout}{done.stderr}")
 
     def stop_all(self):
         for process in reversed(self.running.values()):
@@ -53,22 +55,21 @@ class Manual(Installed):
             "segfs", "replicate", "status", volume, check=False).stdout)
         self.assertIsNone(process.poll(), command)
 
-    def follow(self, page, words=None, before=None, statuses=None):
-        """`words` replaces patterns. The keys of the others are parts of commands."""
-        before, statuses, unused = before or {}, statuses or {}, set(before or ())
+    def follow(self, page, words=None, before=None):
+        """`words` replaces patterns. The keys of `before` are parts of commands."""
+        before, unused = before or {}, set(before or ())
         commands = [each for each in commands_of(page) if not ELSEWHERE.match(each)]
         self.assertGreater(len(commands), 3)
         for command in commands:
             for part in [part for part in before if part in command]:
                 unused.discard(part)
                 before[part]() if callable(before[part]) else self.sh(before[part])
-            status = next((statuses[part] for part in statuses if part in command), 0)
             for pattern, word in (WORDS | (words or {})).items():
                 command = re.sub(pattern, word, command)
             if re.match("segfs replicate (serve|follow)", command):
                 self.stay_in_front(command)
             else:
-                self.sh(command, status)
+                self.sh(command)
         self.assertEqual(unused, set())
         self.stop_all()
 
@@ -111,11 +112,10 @@ class Manual(Installed):
     def test_replication(self):
         self.populate()
         self.follow("docs/replication.md", {
-            r"^T=\$\((.*)\)": r"T=$(cat tid); \1 >tid",
             "receive copy.img": "receive piped.img", "sync=10s": "sync=off"}, {
             "promote": lambda: (self.stop_all(), self.umount()),
             "replication.sync": lambda: (
-                self.stop_all(), self.sh("segfs mount copy.img mnt; touch tid"),
+                self.stop_all(), self.sh("segfs mount copy.img mnt"),
                 self.stay_in_front("segfs replicate serve disk.img --listen :7440 --key key"))})
 
     def test_devices(self):
@@ -125,6 +125,13 @@ class Manual(Installed):
             "grow mnt --size": alone,
             "grow mnt b.img": "segfs umount mnt; segfs mount a.img,b.img mnt",
             "degraded": "segfs umount mnt; segfs mkfs --force a.img,b.img"})
+
+    def test_archive(self):
+        self.follow("docs/archive.md", {"--at 10m": "--at 0s", "sudo tar": "tar -C copy"})
+
+    def test_pieces(self):
+        self.sh("echo picture >photo.jpg")
+        self.follow("docs/pieces.md", {"list-wanted-ids": "echo $id"})
 
     def test_install(self):
         self.show_helpers()

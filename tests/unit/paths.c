@@ -273,7 +273,7 @@ FS_TEST_WITH(lookup_is_logarithmic_in_a_small_cache, .size = 1024 * MIB, .segmen
 		                                                   : info_of(f->fs).cache_bytes;
 	}
 	CHECK_LE(peak, MIB + MIB / 8);
-	CHECK_LE(lookup_cost(f, 100000, &many), 8 * 8 * KIB);
+	CHECK_LE(lookup_cost(f, 100000, &many), KIB * 8 * 8);
 	/* One more level, for the name and for its inode; or two. */
-	CHECK_LE(many, few + 20 * 4);
+	CHECK_LE(many, few + UINT64_C(20) * 4);
 }
