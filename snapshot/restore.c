@@ -119,10 +119,10 @@ static int visit_names(struct job *job, const struct strings *names, int from_di
 }
 
 /* An owner may change a directory that they have made read-only. Its mode is set afterwards. */
-static void make_writable(const struct held *dir)
+static bool make_writable(const struct held *dir)
 {
-	if (geteuid() && dir->st.st_uid == geteuid() && (dir->st.st_mode & S_IRWXU) != S_IRWXU)
-		(void)chmod(dir->path, (dir->st.st_mode & ALLPERMS) | S_IRWXU);
+	return geteuid() && dir->st.st_uid == geteuid() && (dir->st.st_mode & S_IRWXU) != S_IRWXU &&
+	       !chmod(dir->path, (dir->st.st_mode & ALLPERMS) | S_IRWXU);
 }
 
 /* Such a file is missing from every view, and could never be brought back. */
@@ -145,7 +145,7 @@ static int remove_name(struct job *job, int from_dir, int to_dir, const char *na
 	struct strings names = {0};
 	struct held doomed;
 	int rc = held_open(to_dir, name, false, &doomed);
-	bool dir = S_ISDIR(doomed.st.st_mode);
+	bool dir = S_ISDIR(doomed.st.st_mode), opened_up = false;
 	uint64_t spared = job->spared;
 
 	if (keeps_no_history(&doomed) || is_omitted(job, &doomed)) {
@@ -156,12 +156,15 @@ static int remove_name(struct job *job, int from_dir, int to_dir, const char *na
 	if (!rc && doomed.st.st_dev != job->device)
 		rc = -EXDEV;
 	if (!rc && dir) {
-		make_writable(&doomed);
+		opened_up = make_writable(&doomed);
 		rc = list_names(&doomed, &names);
 	}
 	if (!rc)
 		rc = visit_names(job, &names, from_dir, doomed.fd, remove_name);
 	strings_free(&names);
+	if (opened_up && (rc || job->spared != spared) &&
+	    chmod(doomed.path, doomed.st.st_mode & ALLPERMS) && !rc)
+		rc = failure();
 	held_close(&doomed);
 	if (job->spared != spared)
 		return rc;

@@ -84,11 +84,7 @@ static int count_names(struct checker *checker, const struct inode *inode, uint6
 
 static int check_listing(struct checker *checker, const struct inode *inode)
 {
-	const struct record orphan = {.object = OBJECT_ORPHANS,
-	                              .key = inode->st.ino,
-	                              .span = inode->st.no_history ? inode->switched : 0,
-	                              .type = RECORD_ORPHAN,
-	                              .flags = RECORD_BURIES};
+	struct record orphan = orphan_record(inode);
 	struct entry entry;
 	int rc;
 
@@ -98,6 +94,7 @@ static int check_listing(struct checker *checker, const struct inode *inode)
 	if (inode_is_orphan(inode) == !rc)
 		return 0;
 	checker_found(checker, inode->st.ino, "the list of unfinished deletions is wrong about it");
+	orphan.flags |= RECORD_BURIES;
 	return rc ? mend_put(checker, orphan, false) : mend_delete(checker, &entry.record);
 }
 

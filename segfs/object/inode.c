@@ -75,14 +75,18 @@ static uint8_t flags_of(const struct inode *inode)
 	return inode->st.no_history ? RECORD_TRANSIENT : 0;
 }
 
-/* The span is the TID since which the inode has kept no history; or 0. */
+struct record orphan_record(const struct inode *inode)
+{
+	return (struct record){.object = OBJECT_ORPHANS,
+	                       .key = inode->st.ino,
+	                       .span = inode->st.no_history ? inode->switched : 0,
+	                       .type = RECORD_ORPHAN,
+	                       .flags = flags_of(inode)};
+}
+
 static int orphan_list(struct op *op, const struct inode *inode)
 {
-	const struct record orphan = {.object = OBJECT_ORPHANS,
-	                              .key = inode->st.ino,
-	                              .span = inode->st.no_history ? inode->switched : 0,
-	                              .type = RECORD_ORPHAN,
-	                              .flags = flags_of(inode)};
+	const struct record orphan = orphan_record(inode);
 	struct entry entry;
 	int rc = op_get(op, OBJECT_ORPHANS, orphan.key, &entry);
 

@@ -57,6 +57,9 @@ int inode_put(struct op *op, const struct inode *inode);
 /* Deletes its orphan record, if it has one. */
 int orphan_unlist(struct op *op, uint64_t ino);
 
+/* Its span is the TID since which the inode has kept no history; or 0. */
+struct record orphan_record(const struct inode *inode);
+
 /*
  * A file has a save record exactly while its contents are as they were when it was
  * last closed or fsynced. Every transaction that changes them calls this.

@@ -268,6 +268,18 @@ class OtherUsers(HistoryCase):
         self.assertEqual(len(self.events(home / "f", user=ALICE)), 3)
         self.refused("history", home / "f", says="[Pp]ermission", user=BOB)
 
+    def test_a_directory_that_is_spared_keeps_its_mode(self):
+        home = self.mnt / "home"
+        home.mkdir()
+        os.chown(home, ALICE, ALICE)
+        tid = self.tid()
+        as_user(ALICE, (home / "new").mkdir)
+        as_user(ALICE, (home / "new/cache").touch)
+        self.segfs("nohistory", home / "new/cache")
+        (home / "new").chmod(0o555)
+        self.command(self.program, "undo", "--at", tid, home, user=ALICE)
+        self.assertEqual((home / "new").stat().st_mode & 0o777, 0o555)
+
     def test_cannot_undo_without_write_permission(self):
         self.file.write_text("first")
         self.file.write_text("second")

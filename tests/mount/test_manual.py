@@ -130,7 +130,7 @@ class Manual(Installed):
         self.follow("docs/archive.md", {"--at 10m": "--at 0s", "sudo tar": "tar -C copy"})
 
     def test_pieces(self):
-        self.sh("echo picture >photo.jpg")
+        self.sh("seq 9999 >photo.jpg")
         self.follow("docs/pieces.md", {"list-wanted-ids": "echo $id"})
 
     def test_install(self):

@@ -271,6 +271,27 @@ RULE_TEST(the_list_of_orphans_is_put_right)
 	check_pattern(f->fs, NOW, file, 1, 0, 5000);
 }
 
+RULE_TEST(an_orphan_without_history_is_listed_as_one)
+{
+	uint64_t file = make_data(f, ROOT);
+	struct inode inode;
+	struct atlas atlas;
+	struct site site;
+
+	CHECK_OK(segfs_set_no_history(f->fs, file, true));
+	point(f, ROOT, "file", 0);
+	inode = load(f, file);
+	inode.st.nlink = 0;
+	store(f, &inode);
+	drop(f, OBJECT_ORPHANS, file);
+	check_mended(f, "the list of unfinished deletions is wrong");
+	fixture_close(f);
+	atlas = atlas_of(f->store);
+	site = atlas_find(&atlas, SITE_RECORD, OBJECT_ORPHANS, RECORD_ORPHAN);
+	CHECK(f->store->bytes[site.offset + offsetof(struct disk_body, flags)] & RECORD_TRANSIENT);
+	atlas_free(&atlas);
+}
+
 RULE_TEST(a_master_that_lists_too_little_is_replaced)
 {
 	uint64_t file = make_data(f, ROOT);
