@@ -417,19 +417,36 @@ static void check_writable(struct trial *trial)
 	CHECK_EQ(check(trial, "after writing", false).remaining, 0);
 }
 
+static bool is_unharmed(const struct trial *trial, uint64_t offset, uint64_t length)
+{
+	return !memcmp(trial->store->bytes + offset, trial->original->f->store->bytes + offset,
+	               length);
+}
+
+/* The last commit of the log, or so many before it. Packed segments' have no sequence number. */
+static struct site log_commit(const struct atlas *atlas, enum site_kind kind, size_t back)
+{
+	for (size_t i = atlas->sites[kind].count; i--;) {
+		const struct site *site = &atlas->sites[kind].at[i];
+
+		if (site->record.type == RECORD_COMMIT && site->record.key && !back--)
+			return *site;
+	}
+	FAIL("the log has too few commits");
+}
+
 /* The repair of a volume that did not mount decides whether the unconfirmed commit counts. */
 static uint64_t end_after_repair(const struct trial *trial)
 {
 	const struct original *original = trial->original;
-	const struct site *commits = original->atlas.sites[SITE_COMMIT].at;
-	size_t last = original->atlas.sites[SITE_COMMIT].count - 1;
-	struct site site = atlas_find(&original->atlas, SITE_RECORD, 0, RECORD_COMMIT);
+	struct site record = log_commit(&original->atlas, SITE_RECORD, 0);
+	struct site data = log_commit(&original->atlas, SITE_COMMIT, 0);
 
 	if (original->ending != KILLED_BUSY ||
-	    !memcmp(trial->store->bytes + site.offset, original->f->store->bytes + site.offset,
-	            sizeof(struct disk_body)))
+	    (is_unharmed(trial, record.offset, sizeof(struct disk_body)) &&
+	     is_unharmed(trial, data.offset, data.length)))
 		return original->tid;
-	return commits[last - 1].record.create;
+	return log_commit(&original->atlas, SITE_COMMIT, 1).record.create;
 }
 
 static void run_trial(struct original *original, struct store *store, uint64_t seed)
