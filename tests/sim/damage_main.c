@@ -18,6 +18,7 @@
 #define HITS_MAX 64
 #define MOMENTS 4
 #define GAP "changes from TID "
+#define CHECKPOINT_SEQUENCE_OFFSET 32
 #define CHECKPOINT_TID_OFFSET 48
 
 enum ending {
@@ -33,7 +34,7 @@ struct original {
 	struct atlas atlas;
 	struct reader reader;
 	enum ending ending;
-	uint64_t indexed_tid, confirmed_tid, tid;
+	uint64_t indexed_sequence, indexed_tid, confirmed_tid, tid;
 };
 
 typedef VEC(uint64_t) inode_list;
@@ -73,6 +74,17 @@ static bool verbose(void)
 	return getenv("SEGFS_TEST_VERBOSE");
 }
 
+static uint64_t checkpoint_field(const struct original *original, size_t offset)
+{
+	le64 value;
+
+	memcpy(&value,
+	       original->f->store->bytes + original->atlas.sites[SITE_CHECKPOINT].at[0].offset +
+	               offset,
+	       sizeof(value));
+	return get64(value);
+}
+
 static void original_make(struct original *original, uint64_t number)
 {
 	struct workload *work = &original->work;
@@ -80,7 +92,6 @@ static void original_make(struct original *original, uint64_t number)
 		fixture_new((struct setup){.size = VOLUME_SIZE,
 	                                   .cache_size = SEGFS_CACHE_MIN,
 	                                   .codec = (enum segfs_codec)(number / 3 % 3)});
-	le64 indexed;
 
 	*original = (struct original){.f = f, .ending = (enum ending)(number % ENDINGS)};
 	*work = (struct workload){.rng = {number},
@@ -109,11 +120,8 @@ static void original_make(struct original *original, uint64_t number)
 		fixture_kill(f);
 	original->atlas = atlas_of(f->store);
 	original->reader = reader_open(f->store, f->options);
-	memcpy(&indexed,
-	       f->store->bytes + original->atlas.sites[SITE_CHECKPOINT].at[0].offset +
-	               CHECKPOINT_TID_OFFSET,
-	       sizeof(indexed));
-	original->indexed_tid = get64(indexed);
+	original->indexed_sequence = checkpoint_field(original, CHECKPOINT_SEQUENCE_OFFSET);
+	original->indexed_tid = checkpoint_field(original, CHECKPOINT_TID_OFFSET);
 }
 
 static void original_free(struct original *original)
@@ -148,7 +156,8 @@ static void note_harm(struct trial *trial, uint64_t offset, uint64_t length)
 			trial->moments[rng_below(&trial->rng, MOMENTS - 1)] =
 				record->deleted && rng_one_in(&trial->rng, 2) ? record->deleted
 									      : record->create;
-			trial->deletions_harmed |= kind == SITE_COMMIT && recent;
+			trial->deletions_harmed |=
+				kind == SITE_COMMIT && record->key > original->indexed_sequence;
 			if (kind == SITE_CONTENTS ||
 			    (kind == SITE_METADATA && (recent || site->length > SECTOR_SIZE)))
 				CHECK_OK(vec_push(&trial->harmed, *record));
@@ -244,7 +253,7 @@ static void hear(void *context, const struct segfs_finding *finding)
 	trial->unmountable |= strstr(finding->message, "cannot be mounted") != NULL;
 	if (!strncmp(finding->message, GAP, strlen(GAP)))
 		CHECK_OK(vec_push(&trial->gaps,
-		                  ((struct gap){strtoull(finding->message + strlen(GAP), NULL, 10),
+		                  ((struct gap){strtoull(finding->message + strlen(GAP), NULL, 16),
 		                                finding->at})));
 	if (!finding->ino || finding->kind == SEGFS_FINDING_NOTE)
 		return;
