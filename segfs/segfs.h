@@ -552,6 +552,8 @@ int segfs_commit(struct segfs *fs, uint64_t *tid);
 /*
  * Ends it, and leaves no trace in the files or their history. That works on a full volume, and
  * gives the space back at once, but costs a checkpoint and a repack of the log's last segment.
+ * If another process's reader keeps a full volume's segments, it can give -EIO; the next writer
+ * then finishes it.
  */
 int segfs_abort(struct segfs *fs);
 
