@@ -7,6 +7,7 @@ import argparse
 import importlib
 import os
 import re
+import signal
 import statistics
 import sys
 import tempfile
@@ -72,6 +73,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.n < 1 or args.size < 16 * OBJECT_MIB:
         parser.error(f"-n must be at least 1, and --size at least {16 * OBJECT_MIB}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     load, ours, theirs = os.getloadavg()[0], [], []
     with (tempfile.TemporaryDirectory(dir="/dev/shm") as scratch,
           cluster.running(1, cluster.replicated(cluster.POOL, 1, groups=16),
@@ -84,7 +86,8 @@ def main() -> None:
         for number in range(args.n):
             theirs.append(time_rados(ceph, args.size, f"run{number}"))
             ours.append(time_segfs(args.segfs.resolve(), source, mnt, f"run{number}"))
-            progress(f"segfs {ours[-1]}, rados bench {theirs[-1]}")
+            progress("segfs {:.0f} and {:.0f}, rados bench {:.0f} and {:.0f}".format(
+                *ours[-1], *theirs[-1]))
     rows = []
     for work, mine, peer in zip(WORKS, zip(*ours), zip(*theirs)):
         ratio = statistics.median(mine) / statistics.median(peer)

@@ -146,9 +146,14 @@ class Replication(OnCeph):
         for seed in (1, 2):
             (self.mnt / f"file{seed}").write_bytes(noise(3 * MIB, seed))
             self.pull(slave, address)
+        follower = self.start(self.program, "replicate", "follow", slave, "--from", address,
+                              "--key", "key", "--mount", self.past, stderr=subprocess.PIPE)
+        self.durably(self.mnt / "live", b"")
+        self.wait_until(lambda: (self.past / "live").exists() or follower.poll() is not None)
         digest = self.segfs("digest", self.mnt)
-        self.assertEqual(self.segfs("digest", slave), digest)
+        self.wait_until(lambda: self.segfs("digest", slave) == digest)
         self.assertRegex(self.segfs("replicate", "status", slave), "slave")
+        self.segfs("umount", self.past)
         self.segfs("replicate", "promote", slave)
         self.assertEqual(self.info(slave)["role"], "master")
 
@@ -158,6 +163,11 @@ class Replication(OnCeph):
         self.segfs("snapshot", "create", slave, "later")
         self.pull("copy.img", address)
         self.assertRegex(self.segfs("snapshot", "list", "copy.img"), "later")
+        stripe = self.objects()[3]
+        (self.dir / "junk").write_bytes(bytes(5000))
+        self.cluster.run("rados", "-p", POOL, "put", stripe, self.dir / "junk", "--offset", 300000)
+        self.assertEqual(self.command(self.program, "scrub", slave, check=False).returncode, 1)
+        self.segfs("scrub", slave, "--heal-from", self.serve("copy.img"), "--key", "key")
         self.command("bash", "-o", "pipefail", "-c", '"$0" send "$1" | "$0" receive "$1-2"',
                      self.program, slave)
         self.assertEqual(self.segfs("digest", f"{slave}-2"), digest)
