@@ -3,7 +3,11 @@
 #include "segfs/segment/format.h"
 
 #define BLOCK STRIPE_MIN
-#define BLOCKS_AHEAD_MAX 24
+/* With so many warm blocks among those just behind, it reads ahead, in pieces of this size. */
+#define RUN_MIN 4
+#define BLOCKS_BEHIND 16
+#define BLOCKS_AHEAD_MIN 16
+#define RUN_PIECE (2 * BLOCK)
 /* A block is warm once this much of it has been read, with no long pause in between. */
 #define WARM_WEIGHT (512 * KIB)
 #define PAUSE_TICKS 32
@@ -15,9 +19,6 @@
 /* A scan passes over the slots that it knows. */
 #define SKIPS_MAX 8
 
-/* What was read ahead and has not been used yields its place after this long. */
-#define UNUSED_MS 2000
-
 static const struct span anywhere = {0, UINT64_MAX};
 
 struct shelf {
@@ -27,7 +28,7 @@ struct shelf {
 
 static struct shelf blocks_of(struct ahead *ahead)
 {
-	return (struct shelf){ahead->blocks, ahead->blocks + AHEAD_BLOCKS, BLOCK};
+	return (struct shelf){ahead->blocks, ahead->blocks + AHEAD_BLOCKS, RUN_PIECE};
 }
 
 static struct shelf probes_of(struct ahead *ahead)
@@ -75,20 +76,25 @@ static struct piece *find(struct shelf shelf, struct span span)
 	return NULL;
 }
 
-/* One that is worth nothing, or else the one that was used longest ago; or NULL. */
-static struct piece *find_spare(struct shelf shelf, uint64_t now)
+static bool is_spent(const struct piece *piece)
+{
+	return !piece->valid || piece->served >= piece->span.to - piece->span.from;
+}
+
+/* One that is free, or else the one wanted longest ago, if possible of those used up; or NULL. */
+static struct piece *find_spare(struct shelf shelf, uint64_t tick)
 {
 	struct piece *best = NULL;
 
 	for (struct piece *each = shelf.first; each < shelf.end; each++) {
-		if (each->users ||
-		    (each->valid && !each->was_used && now - each->used_at < UNUSED_MS))
+		if (each->users || (!is_spent(each) && tick - each->wanted_at <= PAUSE_TICKS))
 			continue;
 		if (each->request && !each->is_whole && !rados_aio_is_complete(each->request))
 			continue;
 		if (!each->valid)
 			return each;
-		if (!best || each->used_at < best->used_at)
+		if (!best || is_spent(each) > is_spent(best) ||
+		    (is_spent(each) == is_spent(best) && each->wanted_at < best->wanted_at))
 			best = each;
 	}
 	return best;
@@ -98,19 +104,20 @@ static struct piece *find_spare(struct shelf shelf, uint64_t now)
 static bool request(struct ahead *ahead, struct shelf shelf, struct span span)
 {
 	const struct objects *objects = ahead->objects;
-	uint64_t now = lease_clock();
-	struct piece *piece;
+	struct piece *piece = find(shelf, span);
 
-	if (span.to > ahead->size || find(shelf, span) || outbox_touches(ahead->outbox, span))
+	if (piece)
+		piece->wanted_at = ahead->tick;
+	if (piece || span.to > ahead->size || outbox_touches(ahead->outbox, span))
 		return true;
-	piece = find_spare(shelf, now);
+	piece = find_spare(shelf, ahead->tick);
 	if (!piece)
 		return false;
 	if (piece->request)
 		rados_aio_release(piece->request);
 	*piece = (struct piece){.span = span,
 	                        .bytes = piece->bytes ? piece->bytes : malloc(shelf.piece_size),
-	                        .used_at = now};
+	                        .wanted_at = ahead->tick};
 	if (!piece->bytes || rados_aio_create_completion2(NULL, NULL, &piece->request))
 		return false;
 	piece->valid = !rados_aio_read(objects->io, objects_name(objects, span.from).text,
@@ -130,11 +137,11 @@ static struct trail *trail_of(struct ahead *ahead, uint64_t block)
 	return trail->block == block && ahead->tick - trail->tick <= PAUSE_TICKS ? trail : NULL;
 }
 
-static uint64_t warmth(struct ahead *ahead, uint64_t block)
+static bool is_warm(struct ahead *ahead, uint64_t block)
 {
 	const struct trail *trail = trail_of(ahead, block);
 
-	return trail && trail->weight >= WARM_WEIGHT ? trail->run + 1 : 0;
+	return trail && trail->weight >= WARM_WEIGHT;
 }
 
 static void leave_trail(struct ahead *ahead, struct span span)
@@ -148,24 +155,28 @@ static void leave_trail(struct ahead *ahead, struct span span)
 			.block = block,
 			.tick = ahead->tick,
 			.weight = (old ? old->weight : 0) + max64(len, WEIGHT_MIN),
-			.run = max64(old ? old->run : 0, warmth(ahead, block - 1)),
 		};
 	}
 }
 
-/* Threads take their turns a little out of order, so a run may be a few blocks back. */
+/* Threads write and read out of turn, so "in order" means only that much has been read nearby. */
 static void foresee_blocks(struct ahead *ahead, struct span span)
 {
-	uint64_t block = span.from / BLOCK, run = 0, count;
+	const uint64_t block = span.from / BLOCK, size = min64(ahead->objects->stripe, RUN_PIECE);
+	uint64_t behind = 0;
 
-	for (uint64_t back = 1; back <= 4; back++)
-		run = max64(run, warmth(ahead, block - back) > back - 1
-		                         ? warmth(ahead, block - back)
-		                         : 0);
-	count = run ? min64(2 * run + 1, BLOCKS_AHEAD_MAX) : warmth(ahead, block) != 0;
-	for (uint64_t i = block; i < block + count; i++)
-		if (!request(ahead, blocks_of(ahead), (struct span){i * BLOCK, (i + 1) * BLOCK}))
-			break;
+	for (uint64_t back = 1; back <= BLOCKS_BEHIND; back++)
+		behind += is_warm(ahead, block - back);
+	if (behind >= RUN_MIN) {
+		for (uint64_t from = round_down(span.from, size);
+		     from < span.from + (BLOCKS_AHEAD_MIN + behind) * BLOCK; from += size)
+			if (!(is_warm(ahead, from / BLOCK) &&
+			      is_warm(ahead, (from + size) / BLOCK - 1)) &&
+			    !request(ahead, blocks_of(ahead), (struct span){from, from + size}))
+				break;
+	} else if (span.to - span.from < WEIGHT_MIN * 2 && is_warm(ahead, block)) {
+		request(ahead, blocks_of(ahead), (struct span){block * BLOCK, (block + 1) * BLOCK});
+	}
 	leave_trail(ahead, span);
 }
 
@@ -177,7 +188,7 @@ static void foresee_one_block(struct ahead *ahead, struct span span)
 	if (find(blocks_of(ahead), span))
 		return;
 	forget(blocks_of(ahead), anywhere);
-	if (span.to <= block.to && warmth(ahead, block.from / BLOCK)) {
+	if (span.to <= block.to && is_warm(ahead, block.from / BLOCK)) {
 		ahead->trails[block.from / BLOCK % AHEAD_TRAILS].weight = 0;
 		forget(probes_of(ahead), anywhere);
 		request(ahead, blocks_of(ahead), block);
@@ -260,9 +271,8 @@ static bool copy_from(struct ahead *ahead, struct piece *piece, uint8_t *buf, st
 		                             piece->bytes, piece->span.to - piece->span.from);
 	whole = piece->is_whole;
 	piece->valid &= whole;
-	/* Until a block's end has been read, more of it is likely to be. */
-	piece->was_used |= span.to == piece->span.to;
-	piece->used_at = lease_clock();
+	piece->served += span.to - span.from;
+	piece->wanted_at = ahead->tick;
 	if (whole) {
 		pthread_mutex_unlock(&ahead->lock);
 		memcpy(buf, piece->bytes + (span.from - piece->span.from), span.to - span.from);

@@ -13,7 +13,7 @@
 
 #include "rados/outbox.h"
 
-#define AHEAD_BLOCKS 48
+#define AHEAD_BLOCKS 40
 #define AHEAD_PROBES 96
 #define AHEAD_TRAILS 64
 #define AHEAD_STRIDES 4
@@ -22,14 +22,15 @@ struct piece {
 	struct span span;
 	uint8_t *bytes;
 	rados_completion_t request; /* NULL if the piece is free */
-	uint64_t used_at;           /* by lease_clock() */
+	uint64_t wanted_at;         /* the tick at which it was last read or foreseen */
+	uint64_t served;            /* how many bytes have been read from it */
 	unsigned users;
-	bool valid, was_used, is_whole;
+	bool valid, is_whole;
 };
 
-/* How much of a block has been read lately, and how many blocks in a row before it. */
+/* How much of a block has been read lately. */
 struct trail {
-	uint64_t block, tick, weight, run;
+	uint64_t block, tick, weight;
 };
 
 /* The small reads of one length. */
