@@ -147,8 +147,8 @@ FS_TEST(trash_stays_until_it_is_old_enough)
 		CHECK_OK(piece_trash(on(f), id(i)));
 	}
 	CHECK_EQ(piece_get(on(f), id(0), 0, ALL), -EIDRM);
-	between = f->world.now += HOUR;
-	f->world.now += HOUR;
+	between = f->world.now + HOUR;
+	f->world.now += 2 * HOUR;
 	CHECK_OK(piece_trash(on(f), id(0)));
 	CHECK_OK(piece_restore(on(f), id(1)));
 	CHECK_OK(piece_restore(on(f), id(2)));
@@ -197,7 +197,8 @@ FS_TEST(collection_takes_only_old_garbage_and_reads_no_piece)
 
 	for (uint64_t i = 0; i < 300; i++)
 		CHECK_OK(put(f, i, 100 * KIB, 0));
-	cutoff = f->world.now += HOUR;
+	f->world.now += HOUR;
+	cutoff = f->world.now;
 	CHECK_OK(put(f, 301, 100, 0));
 	fixture_remount(f);
 	stored = info_of(f->fs).live_bytes;
