@@ -209,3 +209,103 @@ FS_TEST_WITH(four_megabytes_take_one_request, .size = 512 * MIB, .segment_size =
 	check_bytes(f->fs, NOW, file, bytes, 0, 4 * MIB);
 	free(bytes);
 }
+
+static void reopen_with_direct_reads(struct fixture *f)
+{
+	f->dev = memdev_open(f->store);
+	f->dev->device.read_direct = f->dev->device.read;
+	CHECK_OK(segfs_open(&f->dev->device, &f->options, &f->fs, NULL));
+}
+
+/* Reads a block of each segment's worth. Gives the number of requests. */
+static uint64_t sample(struct fixture *f, uint64_t file, uint64_t size)
+{
+	uint8_t found[4096], expected[sizeof(found)];
+
+	CHECK_EQ(segfs_extents(f->fs, NOW, file, 0, size, &(struct segfs_extent){0}, 1), 1);
+	memdev_reset_counts(f->dev);
+	for (uint64_t at = 0; at < size; at += MIB) {
+		CHECK_EQ(segfs_read_with(f->fs, NOW, file, found, sizeof(found), at,
+		                         SEGFS_READ_ONCE),
+		         sizeof(found));
+		pattern_fill(1, at, expected, sizeof(expected));
+		CHECK(!memcmp(found, expected, sizeof(found)));
+	}
+	return f->dev->counts.reads;
+}
+
+FS_TEST_WITH(a_segments_header_is_read_only_if_it_has_moved, .size = 32 * MIB)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file");
+	uint8_t *spare = check_alloc(MIB), *bytes = f->store->bytes;
+
+	write_pattern(f->fs, file, 1, 0, 8 * MIB);
+	fixture_close(f);
+	reopen_with_direct_reads(f);
+	CHECK_EQ(sample(f, file, 8 * MIB), 8);
+	fixture_close(f);
+	memcpy(spare, bytes + 4 * MIB, MIB);
+	memcpy(bytes + 4 * MIB, bytes + 5 * MIB, MIB);
+	memcpy(bytes + 5 * MIB, spare, MIB);
+	reopen_with_direct_reads(f);
+	CHECK(sample(f, file, 8 * MIB) > 8);
+	CHECK_EQ(f->world.reports, 0);
+	free(spare);
+}
+
+/* Adds one piece of a terabyte that took a year to arrive. Their mean length is 358 KiB. */
+static uint64_t add_piece(struct rng *rng, struct page *page, uint64_t offset)
+{
+	const uint64_t year = SECOND * 86400 * 365, size = UINT64_C(4096) << rng_below(rng, 10);
+	const uint64_t length = rng_between(rng, size * 5 / 8, size * 9 / 8);
+	struct record row = {.object = ROOT + 20,
+	                     .create = 50 * year + rng_below(rng, year),
+	                     .serial = 1 + rng_below(rng, 100 << 20), /* it was opened 100 times */
+	                     .index = (uint32_t)rng_below(rng, 800),
+	                     .data_offset = (uint32_t)rng_below(rng, 60 * MIB) / 32 * 32,
+	                     .type = RECORD_EXTENT,
+	                     .flags = RECORD_BURIES};
+	uint8_t value[VALUE_MAX];
+
+	for (uint64_t at = 0; at < length; at += row.span, row.index++) {
+		struct key key;
+
+		/* Each MiB is a transaction, with an inode record. */
+		if (at && at % MIB == 0) {
+			row.create += rng_below(rng, SECOND / 100);
+			row.index++;
+			row.data_offset += 96;
+		}
+		row.data_offset += (uint32_t)round_up(row.data_length, DATA_ALIGN);
+		row.key = offset + at;
+		row.span = min64(length - at, SEGFS_EXTENT_MAX);
+		row.data_length =
+			(uint32_t)(row.span + (row.span > 4096 ? (row.span + 4095) / 4096 * 4 : 0));
+		row.data_sum = (uint32_t)rng_next(rng);
+		key = entry_key(&row);
+		page_insert(page, page_count(page), &key, value,
+		            entry_encode(&row, NULL, 0, value));
+	}
+	return length;
+}
+
+/* Of 150 MB, the rest is for the nodes above, those that are unpacked, and keeping track. */
+TEST(the_leaves_for_a_terabyte_of_pieces_take_under_125_megabytes)
+{
+	const uint64_t spacing = (UINT64_C(1) << 40) / 2700000;
+	uint64_t offset = 0, stored = 0, contents = 0;
+	struct rng rng = {5};
+
+	for (int leaf = 0; leaf < 300; leaf++) {
+		uint8_t packed[NODE_SIZE];
+		struct page page;
+
+		page_init(&page, 0);
+		while (page_used(&page) < NODE_SIZE * 2 / 3) {
+			offset += rng_between(&rng, 1, 2 * spacing) * 8 * MIB;
+			contents += add_piece(&rng, &page, offset);
+		}
+		stored += store_pack(&page, packed);
+	}
+	CHECK_LE(stored * 1000000 / contents, 124);
+}
