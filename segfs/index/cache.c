@@ -15,7 +15,7 @@
 #define SPARE_SLACK MIB
 /* This share of the cache, and no less than so much, is kept for clean nodes that are unpacked. */
 #define READY_SHARE 16
-#define READY_MIN (256 * KIB)
+#define READY_MIN (128 * KIB)
 
 union block {
 	union block *next; /* among the spares */
@@ -190,16 +190,34 @@ unsigned node_position(const struct node *node)
 	return i;
 }
 
-/* `packed` has the node already, unless `length` is 0. */
-static int read_node(struct volume *vol, const struct pointer *where, const uint8_t *packed,
+/* `packed` has the node already, unless `length` is 0; then it gets it. */
+static int read_node(struct volume *vol, const struct pointer *where, uint8_t packed[NODE_SIZE],
                      size_t length, struct node *node)
 {
-	int rc = length ? store_unpack(packed, length, &node->page)
-	                : store_read_page(vol, where, &node->page);
+	int rc = length ? 0 : store_read(vol, where, packed, NODE_SIZE);
 
+	if (!rc)
+		rc = store_unpack(packed, length ? length : where->length, &node->page);
 	node->sum = where->sum;
 	node->stored = where->length;
 	return rc ? rc : allocate_children(node);
+}
+
+/* Without memory, it does nothing. */
+static void stash_packed(struct cache *cache, const struct pointer *where, const uint8_t *packed,
+                         size_t length)
+{
+	while (!stash_has_room(&cache->stash, length)) {
+		union block *block = take_block(cache);
+
+		if (!block || !stash_feed(&cache->stash, block)) {
+			free(block);
+			break;
+		}
+	}
+	if (stash_has_room(&cache->stash, length))
+		stash_put(&cache->stash, where, packed, length);
+	count_stash(cache);
 }
 
 static int read_unlocked(struct cache *cache, const struct pointer *where, struct node *node)
@@ -211,13 +229,17 @@ static int read_unlocked(struct cache *cache, const struct pointer *where, struc
 	pthread_mutex_unlock(cache->lock);
 	rc = read_node(cache->vol, where, packed, length, node);
 	pthread_mutex_lock(cache->lock);
+	/* In a full cache it will soon be evicted, and then need not be packed again. */
+	if (!rc && !length && cache->stash.start != cache->stash.end)
+		stash_packed(cache, where, packed, where->length);
 	return rc;
 }
 
 int cache_load_root(struct cache *cache, const struct pointer *where, struct node **root)
 {
+	uint8_t packed[NODE_SIZE];
 	struct node *node = allocate(cache);
-	int rc = node ? read_node(cache->vol, where, NULL, 0, node) : -ENOMEM;
+	int rc = node ? read_node(cache->vol, where, packed, 0, node) : -ENOMEM;
 
 	if (rc) {
 		release(cache, node);
@@ -328,27 +350,13 @@ int cache_load_or_write_off(struct cache *cache, struct pins *pins, struct node 
 	return load_child(cache, pins, parent, i, true);
 }
 
-/* Without memory, it does nothing. */
 static void stash_node(struct cache *cache, const struct node *node, const struct disk_child *link)
 {
 	const struct pointer where = pointer_decode(&link->pointer);
 	uint8_t packed[NODE_SIZE];
-	size_t length;
 
-	if (stash_get(&cache->stash, &where, NULL))
-		return;
-	length = store_pack(&node->page, packed);
-	while (!stash_has_room(&cache->stash, length)) {
-		union block *block = take_block(cache);
-
-		if (!block || !stash_feed(&cache->stash, block)) {
-			free(block);
-			break;
-		}
-	}
-	if (stash_has_room(&cache->stash, length))
-		stash_put(&cache->stash, &where, packed, length);
-	count_stash(cache);
+	if (!stash_get(&cache->stash, &where, NULL))
+		stash_packed(cache, &where, packed, store_pack(&node->page, packed));
 }
 
 static void evict_oldest(struct cache *cache, bool stashing)

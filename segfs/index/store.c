@@ -153,11 +153,3 @@ int store_read(struct volume *vol, const struct pointer *where, void *blob, size
 		rc = volume_read(vol, serial, blob, where->length, where->offset);
 	return rc || checksum_matches(sum_of(vol, where, blob), where->sum) ? rc : -EBADMSG;
 }
-
-int store_read_page(struct volume *vol, const struct pointer *where, struct page *page)
-{
-	uint8_t packed[NODE_SIZE];
-	int rc = store_read(vol, where, packed, NODE_SIZE);
-
-	return rc ? rc : store_unpack(packed, where->length, page);
-}

@@ -32,8 +32,7 @@ int store_append_page(struct store_writer *writer, const struct page *page, stru
 /* Writes what has been appended, without a flush. */
 int store_drain(struct store_writer *writer);
 
-/* These verify what they read, and give -EBADMSG if it is wrong. */
+/* Verifies what it reads, and gives -EBADMSG if it is wrong. */
 int store_read(struct volume *vol, const struct pointer *where, void *blob, size_t room);
-int store_read_page(struct volume *vol, const struct pointer *where, struct page *page);
 
 #endif
