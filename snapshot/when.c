@@ -43,7 +43,9 @@ int when_check_name(const char *name, struct segfs_error *err)
 {
 	const char *fault = name_fault(name);
 
-	return fault ? explain(err, -EINVAL, "the snapshot name '%.100s' %s", name, fault) : 0;
+	return fault ? explain(err, -EINVAL, "the snapshot name '%.100s' %s; choose another", name,
+	                       fault)
+	             : 0;
 }
 
 int when_read(const char *text, uint64_t now, struct when *when, struct segfs_error *err)
@@ -102,10 +104,11 @@ static int find_snapshot(struct segfs *fs, const char *name, uint64_t *tid, stru
 	int rc = segfs_snapshot_find(fs, name, &snapshot);
 
 	if (rc == -ENOENT)
-		return explain(err, rc,
-		               "there is no snapshot '%.100s', and that is not a TID, a time or an "
-		               "age; see 'segfs snapshot list'",
-		               name);
+		return explain(
+			err, rc,
+			"there is no snapshot '%.100s', and that is not a TID (0x...), a time "
+			"(14:05) or an age (1d); see 'segfs snapshot list'",
+			name);
 	if (!rc)
 		*tid = snapshot.tid;
 	return rc;

@@ -1,5 +1,6 @@
 #include "tools/cli.h"
 
+#include <fnmatch.h>
 #include <limits.h>
 #include <stdarg.h>
 #include <stdatomic.h>
@@ -101,6 +102,30 @@ void cli_error(const char *format, ...)
 	funlockfile(stderr);
 }
 
+/* What to do, where the system's own words for an error would leave that open. */
+static const char *advice_for(int rc, const char *subject, const char *message)
+{
+	if (!*subject)
+		return "; an argument is empty";
+	if (!strstr(message, strerror(-rc)) || strchr(message, ';'))
+		return "";
+	if (rc == -ENOTDIR && subject[strlen(subject) - 1] == '/')
+		return "; a file's name takes no slash at its end";
+	/* In a cluster, being root is no help. */
+	if (rc == -EACCES && !strstr(subject, "://"))
+		return "; run this as a user who has access";
+	return "";
+}
+
+void cli_report(int rc, const char *subject, const char *message)
+{
+	if (!message || !*message)
+		message = strerror(-rc);
+	/* However long the subject, the reason must fit. */
+	cli_error("%.*s: %s%s", PATH_MAX, *subject ? subject : "''", message,
+	          advice_for(rc, subject, message));
+}
+
 /* A helper, such as mount.segfs, is a program by itself. */
 static const char *program_of(const struct command *command)
 {
@@ -126,20 +151,64 @@ static int print_help(const struct command *command)
 	return EXIT_SUCCESS;
 }
 
-static int refuse_option(const struct command *command, int key, const char *word)
+/* How many long options begin with `name`, which ends at any '='. */
+static unsigned count_options(const struct command *command, const char *name)
 {
+	size_t len = strcspn(name, "=");
+	unsigned count = 0;
+
+	for (const struct option *each = command->options; len && each->name; each++)
+		count += !strncmp(each->name, name, len);
+	return count;
+}
+
+static int refuse_letter(const struct command *command, char **argv)
+{
+	for (char **word = argv + 1; *word; word++) {
+		if (!fnmatch("-[a-z][a-z]*", *word, 0) && strchr(*word, optopt) &&
+		    count_options(command, *word + 1) == 1)
+			return cli_usage(command, "unknown option '%s'; write '-%s'", *word, *word);
+	}
+	return cli_usage(command, "unknown option '-%c'", optopt);
+}
+
+/* `advanced` is false in the middle of a word of several letters. */
+static int refuse_option(const struct command *command, int key, char **argv, bool advanced)
+{
+	const char *word = argv[optind - 1];
+
 	if (key == ':')
 		return cli_usage(command, "option '%s' needs a value", word);
-	if (optopt && strncmp(word, "--", 2) != 0)
-		return cli_usage(command, "unknown option '-%c'", optopt);
+	if (!advanced || strncmp(word, "--", 2) != 0)
+		return refuse_letter(command, argv);
+	if (optopt)
+		return cli_usage(command, "option '%.*s' takes no value", (int)strcspn(word, "="),
+		                 word);
+	if (count_options(command, word + 2) > 1)
+		return cli_usage(command, "option '%s' is ambiguous; write it out", word);
 	return cli_usage(command, "unknown option '%s'", word);
+}
+
+static int refuse_surplus(const struct command *command, char **operands)
+{
+	const char *first = operands[command->operands + command->optional_operands];
+
+	for (; strstr(command->synopsis, "WHEN") && *operands; operands++) {
+		if (!strcmp(*operands, "ago") || !fnmatch("[0-9]*:[0-5][0-9]*", *operands, 0))
+			return cli_usage(
+				command,
+				"unexpected argument '%s'; put quotes around a time with spaces",
+				*operands);
+	}
+	return cli_usage(command, "unexpected argument '%s'; usage: %s%s %s", first,
+	                 program_of(command), command->name, command->synopsis);
 }
 
 int cli_parse(const struct command *command, int argc, char **argv, void *settings,
               char ***operands)
 {
 	const char *letters = command->short_options;
-	int key, status;
+	int key, status, before = 1;
 
 	*operands = argv + argc;
 	optind = 0; /* a helper has parsed its own */
@@ -147,17 +216,17 @@ int cli_parse(const struct command *command, int argc, char **argv, void *settin
 		if (key == 'h')
 			return print_help(command);
 		if (key == '?' || key == ':')
-			return refuse_option(command, key, argv[optind - 1]);
+			return refuse_option(command, key, argv, optind > before);
+		before = optind;
 		status = command->option(settings, key, optarg);
 		if (status != EXIT_SUCCESS)
 			return status;
 	}
 	if (argc - optind < command->operands)
-		return cli_usage(command, "usage: %s%s %s", program_of(command), command->name,
-		                 command->synopsis);
+		return cli_usage(command, "too few arguments; usage: %s%s %s", program_of(command),
+		                 command->name, command->synopsis);
 	if (argc - optind > command->operands + command->optional_operands)
-		return cli_usage(command, "unexpected argument '%s'",
-		                 argv[optind + command->operands + command->optional_operands]);
+		return refuse_surplus(command, argv + optind);
 	*operands = argv + optind;
 	return CLI_PROCEED;
 }

@@ -55,10 +55,13 @@ void cli_log(int priority, const char *format, ...) __attribute__((format(printf
 /* From now on, errors go to syslog. */
 void cli_enter_background(void);
 
-/* Reports "subject: message", or the text of `rc` if the message is NULL or empty. Returns rc. */
+/* Reports "subject: message", or the text of `rc` if the message is NULL or empty. */
+void cli_report(int rc, const char *subject, const char *message);
+
+/* Likewise, and returns rc. */
 static inline int cli_fail(int rc, const char *subject, const char *message)
 {
-	cli_error("%s: %s", subject, message && *message ? message : strerror(-rc));
+	cli_report(rc, subject, message);
 	return rc;
 }
 

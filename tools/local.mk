@@ -18,6 +18,7 @@ tools_segfs_SOURCES = \
 	tools/jobs.c tools/jobs.h \
 	tools/locate.c tools/locate.h \
 	tools/main.c \
+	tools/misnamed.c tools/misnamed.h \
 	tools/mount_options.c tools/mount_options.h \
 	tools/mounts.c tools/mounts.h \
 	tools/paths.c tools/paths.h \
@@ -32,6 +33,7 @@ tools_segfs_SOURCES = \
 	tools/sockets.c tools/sockets.h \
 	tools/source.c tools/source.h \
 	tools/space.c tools/space.h \
+	tools/spelling.c tools/spelling.h \
 	tools/stop.c tools/stop.h \
 	tools/tally.c tools/tally.h \
 	tools/target.c tools/target.h \

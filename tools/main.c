@@ -4,6 +4,7 @@
 #include "pieces/command.h"
 #include "tools/cmd/commands.h"
 #include "tools/helpers/helpers.h"
+#include "tools/spelling.h"
 
 #include <fcntl.h>
 #include <locale.h>
@@ -34,15 +35,59 @@ static int print_help(void)
 	return EXIT_SUCCESS;
 }
 
+/* The command that a word which is none may stand for, or NULL. */
+static const char *guess_command(const char *typed)
+{
+	static const char *const synonyms[][2] = {
+		{"format", "mkfs"},
+		{"check", "fsck"},
+		{"repair", "fsck --repair"},
+		{"restore", "undo"},
+		{"log", "history"},
+		{"df", "info"},
+		{"resize", "volume grow"},
+		{"grow", "volume grow"},
+		{"keygen", "replicate keygen"},
+		{"serve", "replicate serve"},
+		{"follow", "replicate follow"},
+		{"status", "replicate status"},
+		{"promote", "replicate promote"},
+		{"version", "--version"},
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(synonyms); i++) {
+		if (!strcasecmp(typed, synonyms[i][0]))
+			return synonyms[i][1];
+	}
+	for (const struct command *const *each = commands; *each; each++) {
+		if (spelling_is_near(typed, (*each)->name))
+			return (*each)->name;
+	}
+	return NULL;
+}
+
+static int refuse_command(const char *typed)
+{
+	const char *guess = guess_command(typed);
+
+	if (guess)
+		cli_error("unknown command '%s'; try 'segfs %s', or see 'segfs --help'", typed,
+		          guess);
+	else if (typed[0] == '-')
+		cli_error("unknown option '%s'; the command comes first; see 'segfs --help'",
+		          typed);
+	else
+		cli_error("unknown command '%s'; see 'segfs --help'", typed);
+	return EXIT_USAGE;
+}
+
 static int run_command(int argc, char **argv)
 {
 	for (const struct command *const *each = commands; *each; each++) {
 		if (!strcmp(argv[0], (*each)->name))
 			return (*each)->run(argc, argv);
 	}
-	cli_error("unknown %s '%s'; see 'segfs --help'", argv[0][0] == '-' ? "option" : "command",
-	          argv[0]);
-	return EXIT_USAGE;
+	return refuse_command(argv[0]);
 }
 
 static int print_version(void)
@@ -74,6 +119,25 @@ static const struct command *helper_named(const char *name)
 	return NULL;
 }
 
+static bool asks_for_help(const char *word)
+{
+	return !strcmp(word, "help") || !strcmp(word, "--help") || !strcmp(word, "-h");
+}
+
+/* `topic` is a command and perhaps its action, and ends with NULL. */
+static int print_help_on(char **topic)
+{
+	char *words[] = {topic[0], "--help", NULL, NULL};
+
+	if (!topic[0] || asks_for_help(topic[0]))
+		return print_help();
+	if (!topic[1] || topic[1][0] == '-')
+		return run_command(2, words);
+	words[1] = topic[1];
+	words[2] = "--help";
+	return run_command(3, words);
+}
+
 static int dispatch(int argc, char **argv)
 {
 	const struct command *helper = helper_named(program_invocation_short_name);
@@ -86,13 +150,8 @@ static int dispatch(int argc, char **argv)
 		cli_error("no command given; see 'segfs --help'");
 		return EXIT_USAGE;
 	}
-	if (!strcmp(argv[1], "help") && argc > 2) {
-		char *words[] = {argv[2], "--help", NULL};
-
-		return run_command(2, words);
-	}
-	if (!strcmp(argv[1], "help") || !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"))
-		return print_help();
+	if (asks_for_help(argv[1]))
+		return print_help_on(argv + 2);
 	return run_command(argc - 1, argv + 1);
 }
 

@@ -80,6 +80,19 @@ static int take_cache_size(const struct command *command, struct daemon_config *
 	                 size_format(SEGFS_CACHE_MIN).text);
 }
 
+static int refuse_word(const struct command *command, const char *word)
+{
+	const char *advice = "";
+
+	if (!strcmp(word, "cache") || !strcmp(word, "at"))
+		advice = "; give it a value, as in cache=1G or at=10m";
+	else if (!fnmatch("compress*", word, 0) || !fnmatch("retention*", word, 0))
+		advice = "; set that with 'segfs config'";
+	else if (strchr(word, ' '))
+		advice = "; join options by commas, with no spaces";
+	return cli_usage(command, "unknown mount option '%s'%s", word, advice);
+}
+
 static int take_word(const struct command *command, struct mount_options *options, const char *word)
 {
 	struct daemon_config *config = &options->config;
@@ -103,8 +116,7 @@ static int take_word(const struct command *command, struct mount_options *option
 		if (!fnmatch(without_effect[i], word, 0))
 			return EXIT_SUCCESS;
 	}
-	return options->sloppy ? EXIT_SUCCESS
-	                       : cli_usage(command, "unknown mount option '%s'", word);
+	return options->sloppy ? EXIT_SUCCESS : refuse_word(command, word);
 }
 
 int mount_options_take(const struct command *command, struct mount_options *options,

@@ -5,6 +5,7 @@
 #include "tools/codec.h"
 
 #include <ctype.h>
+#include <fnmatch.h>
 #include <inttypes.h>
 
 #define MINUTE UINT64_C(60)
@@ -17,7 +18,8 @@ static const struct {
 	uint64_t most;
 } known[SETTINGS] = {
 	[SETTING_COMPRESSION] = {"compression", "none, lz4 or zstd", SEGFS_CODEC_ZSTD},
-	[SETTING_KEEP_ALL] = {"retention.all", "whole seconds with a unit (90m, 2d), 0 or forever",
+	[SETTING_KEEP_ALL] = {"retention.all",
+                              "whole seconds with a unit (90m, 2d) up to 292y, 0 or forever",
                               SEGFS_KEEP_FOREVER},
 	[SETTING_KEEP_HOURLY] = {"retention.hourly", "a count up to 100000", SEGFS_KEEP_STATES_MAX},
 	[SETTING_KEEP_DAILY] = {"retention.daily", "a count up to 100000", SEGFS_KEEP_STATES_MAX},
@@ -172,11 +174,22 @@ static bool read_value(enum setting setting, const char *text, uint64_t *value)
 	return true;
 }
 
+/* To guess wrong at a time could cost nearly all the history that was meant to be kept. */
+static const char *ambiguity_in(const char *line)
+{
+	if (!fnmatch("*=*[0-9 ]M", line, 0) || !fnmatch("*=*[0-9 ]M[!A-Za-z]*", line, 0))
+		return "M could be minutes or months; write min or mo";
+	if (!fnmatch("*=*[0-9],[0-9][0-9][0-9]*", line, 0))
+		return "the comma could mark thousands or a fraction; leave it out, or use a point";
+	return NULL;
+}
+
 int settings_parse(char *line, struct setting_changes *changes, struct segfs_error *err)
 {
-	const char *key, *value;
+	const char *key, *value, *ambiguity;
 
 	line[strcspn(line, "#")] = '\0';
+	ambiguity = ambiguity_in(line);
 	normalize(line);
 	key = trim(strsep(&line, "="));
 	if (!line)
@@ -191,6 +204,8 @@ int settings_parse(char *line, struct setting_changes *changes, struct segfs_err
 		if (!read_value(each, value, &changes->values[each]))
 			return explain(err, -EINVAL, "%s takes %s, not '%.100s'", key,
 			               known[each].expected, value);
+		if (ambiguity)
+			return explain(err, -EINVAL, "%s: %s", key, ambiguity);
 		changes->given |= 1U << each;
 		return 1;
 	}

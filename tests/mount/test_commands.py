@@ -1,21 +1,27 @@
 """The command line, used as intended."""
 import json
 import os
+import re
 import signal
 
 from harness import GIB, MIB, Case, Mounted, mount_table, needs_root, noise
 
-COMMANDS = ("mkfs", "mount", "umount", "sync", "info", "digest")
 PARTS = ("live", "history", "index", "reclaimable", "reserved", "free")
 
 
 class Help(Case):
+    def helps(self):
+        names = re.findall(r"(?m)^  (\w+) +(?!mkfs)", self.segfs("--help"))
+        self.assertLessEqual({"mkfs", "mount", "umount", "sync", "info", "digest"}, set(names))
+        names += [f"replicate {each}" for each in "keygen serve follow status promote".split()]
+        return {name: self.segfs(*name.split(), "--help") for name in names}
+
     def test_every_command_has_an_example(self):
-        overview = self.segfs("--help")
-        for name in COMMANDS:
-            self.assertIn(f"\n  {name} ", overview)
-            self.assertRegex(self.segfs(name, "--help"),
-                             rf"(?s)\Ausage: segfs {name} .*\nExample:\n.*segfs {name} ")
+        for name, text in self.helps().items():
+            self.assertRegex(text, rf"(?s)\Ausage: segfs {name} .*\nExample:\n.*segfs {name} ")
+            self.assertEqual(self.segfs("help", *name.split()), text)
+
+    def test_version(self):
         self.assertRegex(self.segfs("--version"), r"\Asegfs \d+\.\d+")
 
 
@@ -122,6 +128,12 @@ class Info(Mounted):
         done = self.command("sh", "-c", '"$0" sync mnt >/dev/full', self.program, check=False)
         self.assertEqual(done.returncode, 1)
         self.assertIn("standard output", done.stderr)
+
+
+class Mounting(Mounted):
+    def test_r_is_read_only(self):
+        self.segfs("mount", "-r", self.image, self.past)
+        self.assertIn("ro", mount_table()[self.past][2])
 
 
 class Unmounting(Mounted):

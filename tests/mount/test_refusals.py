@@ -1,8 +1,10 @@
 """Bad input gets one clear line, and changes nothing."""
 import os
+import shlex
+import shutil
 import struct
 
-from harness import MIB, Case, needs_root, noise
+from harness import MIB, NOBODY, Case, Mounted, needs_root, noise
 
 HEADER_MAGIC, HEADER_SIZE = b"SEGFSHDR", 4096
 
@@ -160,3 +162,79 @@ class Refusals(Case):
             self.refused("mkfs", "--force", device, says="in use")
             self.refused("mkfs", "--force", backing, says="in use")
             self.refused("mkfs", "--force", "--size", "16M", device, says="leave out --size")
+
+
+class Advice(Mounted):
+    """A new user's mistakes, and what each is told to do."""
+
+    def advised(self, cases, status):
+        for line, says in cases.items():
+            with self.subTest(line):
+                self.refused(*shlex.split(line), says=says, status=status)
+
+    def test_misspelt_commands(self):
+        guesses = {"unmount": "umount", "snapshots": "snapshot", "histroy": "history",
+                   "rolback": "rollback", "scrab": "scrub", "MKFS": "mkfs", "restore": "undo",
+                   "serve": "replicate serve", "version": "--version"}
+        self.advised({typed: f"try 'segfs {meant}'" for typed, meant in guesses.items()}, 2)
+        self.advised({"''": "command ''; see", "frob": "command 'frob'; see",
+                      "--json info mnt": "the command comes first"}, 2)
+
+    def test_bad_usage(self):
+        self.advised({
+            "rollback mnt": "too few arguments; usage: segfs rollback .*FS WHEN",
+            "undo mnt/file 10m": "argument '10m'; usage: segfs undo .--at WHEN",
+            "digest --at 2 hours ago mnt": "put quotes around",
+            "rollback mnt 2026-12-21 14:05": "'14:05'; put quotes around",
+            "mkfs -size 1G new.img": "write '--size'",
+            "mkfs --s 1G new.img": "ambiguous",
+            "info --json=yes mnt": "'--json' takes no value",
+            "digest --at=1s -xy mnt": "unknown option '-x'",
+            "mount -o cache disk.img past": "cache=1G",
+            "mount -o compress=zstd disk.img past": "segfs config",
+            "mount -o 'ro, nodev' disk.img past": "no spaces",
+            "config compression=zstd mnt": "name the filesystem before",
+            "diff mnt 0s --path ''": "leave it out",
+            "volume grow mnt 1G": "write '--size 1G'",
+            "replicate serve mnt --max-connections -18446744073709551615": "from 1 to 256",
+        }, 2)
+
+    def test_wrong_kind_of_thing(self):
+        (self.mnt / "dir").mkdir()
+        self.advised({
+            "mount past disk.img": "past: .* a directory; the volume comes first",
+            "import past disk.img": "past: .* a directory; the volume comes first",
+            "mount -r disk.img nowhere": "mkdir",
+            "umount disk.img": f"mounted on {self.mnt}, so name that",
+            "umount mnt/dir": f"lies under {self.mnt}, so name that",
+            "umount past": "findmnt",
+            "info disk.img/": "no slash",
+            "info ''": "^segfs: '': .*an argument is empty",
+            "digest --at yesterday mnt": r"an age \(1d\)",
+        }, 1)
+        self.advised({"fsck mnt/": f"its volume is {self.image}"}, 8)
+
+    def test_ambiguous_retention_is_not_guessed(self):
+        before = self.segfs("config", self.mnt)
+        self.advised({"config mnt retention.all=6M": "write min or mo",
+                      "config mnt 'retention.all = \"6 M\"'": "write min or mo",
+                      "config mnt retention.all=1,000d": "the comma"}, 2)
+        self.assertEqual(self.segfs("config", self.mnt), before)
+        for text, means in (("6MO", "180d"), ("6Min", "6m"), ("6m", "6m"), ("1,5d", "36h")):
+            self.assertIn(f"all={means}\n", self.segfs("config", self.mnt, f"retention.all={text}"))
+
+    def test_helpers(self):
+        for line, status, says in (("mount.segfs past disk.img", 32, "the volume comes first"),
+                                   ("umount.segfs -l past", 32, "not a mount point"),
+                                   ("fsck.segfs -a mnt", 8, "its volume is"),
+                                   ("mkfs.segfs", 2, "too few arguments")):
+            done = self.command(*line.split(), executable=self.program, check=False)
+            self.assertEqual(done.returncode, status, line)
+            self.assertIn(says, done.stderr)
+
+    @needs_root
+    def test_another_user(self):
+        program, self.program = self.program, shutil.copy(self.program, self.dir)
+        self.addCleanup(setattr, self, "program", program)
+        self.refused("digest", self.image, user=NOBODY, says="as a user who has access")
+        self.refused("umount", self.mnt, user=NOBODY, says="as root, or as the user who mounted")

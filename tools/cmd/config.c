@@ -3,6 +3,7 @@
 
 #include <iconv.h>
 #include <limits.h>
+#include <unistd.h>
 
 #define FILE_BYTES_MAX 65536
 
@@ -41,7 +42,8 @@ static char *read_text(const char *path)
 	int rc = !text || ferror(file) ? cli_fail(last_error(), path, NULL) : 0;
 
 	if (!rc && len > FILE_BYTES_MAX)
-		rc = cli_fail(-EFBIG, path, "too large for a file of settings");
+		rc = cli_fail(-EFBIG, path,
+		              "too large for a file of settings, which has at most 64 KiB");
 	if (!rc)
 		len = narrow(text, len);
 	if (!rc && strlen(text) != len)
@@ -125,6 +127,8 @@ static int run(int argc, char **argv)
 
 	if (status != CLI_PROCEED)
 		return status;
+	if (strchr(operands[0], '=') && access(operands[0], F_OK) && !strpbrk(operands[0], "/,"))
+		return cli_usage(&command_config, "name the filesystem before '%s'", operands[0]);
 	for (char **word = operands + 1; *word; word++) {
 		if (settings_parse(*word, &request->settings, &err) < 0)
 			return cli_usage(&command_config, "%s", err.message);

@@ -23,6 +23,9 @@ static int take_option(void *context, int key, const char *value)
 {
 	struct settings *settings = context;
 
+	if (key == 'p' && !*value)
+		return cli_usage(&command_diff,
+		                 "--path is empty; leave it out to compare everything");
 	if (key == 'p')
 		settings->path = value;
 	settings->json |= key == 'j';

@@ -2,6 +2,7 @@
 
 #include "tools/check.h"
 #include "tools/cmd/commands.h"
+#include "tools/misnamed.h"
 
 struct fsck {
 	const char *volume;
@@ -112,6 +113,8 @@ static int run(int argc, char **argv)
 		return cli_flush() ? FSCK_FAILED : FSCK_CLEAN;
 	if (status != CLI_PROCEED)
 		return FSCK_USAGE;
+	if (misnamed_check_volume(operands[0]))
+		return FSCK_FAILED;
 	fsck.volume = operands[0];
 	fsck.options.finding = fsck.json ? collect_finding : check_print_finding;
 	fsck.findings = json_array();

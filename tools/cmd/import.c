@@ -2,6 +2,7 @@
 #include "replicate/util.h"
 #include "tools/cmd/commands.h"
 #include "tools/cmd/unmounted.h"
+#include "tools/misnamed.h"
 #include "tools/progress.h"
 
 #include <fcntl.h>
@@ -38,6 +39,8 @@ static int check_unmounted(const char *volume)
 
 	if (!stat(volume, &st) && S_ISDIR(st.st_mode) && !mounts_find_dir(volume, &entry))
 		return refuse_mounted(entry.volume, entry.dir);
+	if (misnamed_check_volume(volume))
+		return -EMEDIUMTYPE;
 	mounts_find_volume(volume, &mounts);
 	if (mounts.fd >= 0)
 		close(mounts.fd);

@@ -1,11 +1,13 @@
 #include "tools/cmd/mount.h"
 
 #include "tools/cmd/commands.h"
+#include "tools/misnamed.h"
 #include "tools/mounts.h"
 #include "tools/remount.h"
 #include "tools/storage.h"
 #include "tools/volume.h"
 
+#include <sys/stat.h>
 #include <unistd.h>
 
 static int take_option(void *context, int key, const char *value)
@@ -14,6 +16,8 @@ static int take_option(void *context, int key, const char *value)
 
 	if (key == 'o')
 		return mount_options_take(&command_mount, settings, value);
+	if (key == 'r')
+		return mount_options_take(&command_mount, settings, "ro");
 	if (key == 'a')
 		return when_parse(&command_mount, value, &settings->config.when);
 	settings->config.foreground = true;
@@ -45,6 +49,21 @@ static int resolve_devices(struct daemon_config *config)
 	}
 	if (absent)
 		config->volume = config->volume_path;
+	return 0;
+}
+
+static int check_dir(const char *dir)
+{
+	struct stat st;
+
+	if (!stat(dir, &st))
+		return S_ISDIR(st.st_mode) ? 0
+		                           : cli_fail(-ENOTDIR, dir,
+		                                      "Not a directory; give one to mount on, and "
+		                                      "join devices by commas");
+	if (errno == ENOENT && *dir)
+		return cli_fail(-ENOENT, dir,
+		                "No such file or directory; make it with mkdir first");
 	return 0;
 }
 
@@ -86,8 +105,8 @@ int mount_run(struct mount_options *settings, const char *volume, const char *di
 	if (settings->remount)
 		return remount(dir, config->flags) ? EXIT_FAILURE : EXIT_SUCCESS;
 	config->volume = volume;
-	if (resolve_devices(config) || daemon_resolve_dir(config, dir) ||
-	    check_other_mounts(config))
+	if (misnamed_check_volume(volume) || resolve_devices(config) || check_dir(dir) ||
+	    daemon_resolve_dir(config, dir) || check_other_mounts(config))
 		return EXIT_FAILURE;
 	return daemon_run(config) ? EXIT_FAILURE : EXIT_SUCCESS;
 }
@@ -111,12 +130,13 @@ static const struct option options[] = {
 
 const struct command command_mount = {
 	.name = "mount",
-	.synopsis = "[-f] [-o OPTS] [--at WHEN] VOLUME DIR",
+	.synopsis = "[-fr] [-o OPTS] [--at WHEN] VOLUME DIR",
 	.summary = "mount the present, or any moment of the past",
 	.help = "Mounts VOLUME on DIR and returns. A volume has one read-write mount at a time,\n"
 		"and any number of read-only ones beside it. A slave is mounted read-only.\n\n"
 		"  --at WHEN  show the past, read-only\n"
 		"  -f         stay in front, with messages on standard error instead of syslog\n"
+		"  -r         the same as -o ro\n"
 		"  -o OPTS    a list joined by commas:\n"
 		"               ro          read-only; shows the volume as it is when mounted,\n"
 		"                           but follows one in Ceph as it changes\n"
@@ -130,7 +150,7 @@ const struct command command_mount = {
 		"allow_root\n\n" WHEN_HELP,
 	.example =
 		"segfs mount disk.img mnt && segfs mount --at \"$(segfs sync mnt)\" disk.img past",
-	.short_options = ":hfo:",
+	.short_options = ":hfro:",
 	.options = options,
 	.operands = 2,
 	.option = take_option,

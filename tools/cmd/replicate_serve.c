@@ -19,7 +19,6 @@ static int take_option(void *context, int key, const char *value)
 	struct settings *settings = context;
 	struct segfs_error err = {0};
 	unsigned long count;
-	char *end;
 
 	if (key == 'l') {
 		settings->listen = value;
@@ -29,8 +28,8 @@ static int take_option(void *context, int key, const char *value)
 	}
 	if (key != 'm')
 		return network_option(command, &settings->network, key, value);
-	count = strtoul(value, &end, 10);
-	if (*end || !count || count > REPLICATE_CONNECTIONS_MAX)
+	count = value[strspn(value, "0123456789")] ? 0 : strtoul(value, NULL, 10);
+	if (!count || count > REPLICATE_CONNECTIONS_MAX)
 		return cli_usage(command, "'%s' is not a number from 1 to %d", value,
 		                 REPLICATE_CONNECTIONS_MAX);
 	settings->server.connections_max = (unsigned)count;

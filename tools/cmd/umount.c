@@ -1,4 +1,5 @@
 #include "tools/cmd/commands.h"
+#include "tools/misnamed.h"
 #include "tools/mounts.h"
 #include "tools/volume.h"
 
@@ -74,6 +75,12 @@ static int unmount(struct unmount *job)
 
 	prepare(job);
 	rc = mounts_detach(job->entry.dir, false, &err);
+	if (rc == -EPERM || rc == -EBUSY) {
+		cli_error("%s: %s; %s", job->name, *err.message ? err.message : strerror(-rc),
+		          rc == -EPERM ? "run this as root, or as the user who mounted it"
+		                       : "'fuser -vm' on it lists them");
+		return rc;
+	}
 	if (rc)
 		return cli_fail(rc, job->name, err.message);
 	released = !job->last || await_daemon(job);
@@ -104,7 +111,7 @@ static int run(int argc, char **argv)
 	job.name = operands[0];
 	rc = mounts_find_dir(job.name, &job.entry);
 	if (rc == -EMEDIUMTYPE || rc == -ENOTDIR)
-		cli_fail(rc, job.name, "not a segfs mount point");
+		misnamed_mount_point(rc, job.name, "not a segfs mount point");
 	else if (rc)
 		cli_fail(rc, job.name, NULL);
 	else

@@ -65,10 +65,19 @@ static bool show_progress(void *context, const struct restore *restore)
 	return progress_step("names restored", restore->restored, 0);
 }
 
+static const char *obstacle(int rc)
+{
+	if (rc == -E2BIG)
+		return "too many extended attributes for Linux to list; use 'segfs export --at'";
+	if (rc == -ENAMETOOLONG)
+		return "the path is too long; use 'segfs export --at'";
+	return control_strerror(rc);
+}
+
 static void show_failure(void *context, const char *path, int rc)
 {
 	progress_clear();
-	cli_error("%s%s: cannot restore: %s", destination(context), path, strerror(-rc));
+	cli_error("%s%s: cannot restore: %s", destination(context), path, obstacle(rc));
 }
 
 /* Makes a missing parent, like the directory that had its path if there was one. */
@@ -170,11 +179,13 @@ static int copy_back(struct undo *undo, const struct spot *from)
 	    getxattr(undo->target.name, NO_HISTORY_XATTR, NULL, 0) >= 0)
 		return cli_fail(rc, undo->target.name,
 		                "keeps no history, so what it holds now would be lost; use -o");
-	if (rc && undo->restore.restored)
+	if (rc == -E2BIG && undo->restore.restored)
+		cli_error("%s: only partly restored: %s", destination(undo), obstacle(rc));
+	else if (rc && undo->restore.restored)
 		cli_error("%s: only partly restored: %s; to finish, undo it with --at " TID_FORMAT,
 		          destination(undo), control_strerror(rc), undo->source.tid);
 	else if (rc)
-		cli_error("%s: cannot restore: %s", destination(undo), control_strerror(rc));
+		cli_error("%s: cannot restore: %s", destination(undo), obstacle(rc));
 	return rc || !undo->restore.failures ? rc : -EIO;
 }
 

@@ -7,6 +7,7 @@
 #include <libgen.h>
 #include <signal.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 struct settings {
 	uint64_t size;
@@ -28,7 +29,7 @@ static int take_option(void *context, int key, const char *value)
 
 static int choose_verb(struct settings *settings, const char *action, const char *devices)
 {
-	uint64_t *verb = &settings->request.verb;
+	uint64_t *verb = &settings->request.verb, size;
 
 	if (!strcmp(action, "grow"))
 		*verb = VERB_GROW;
@@ -40,6 +41,8 @@ static int choose_verb(struct settings *settings, const char *action, const char
 		return cli_usage(&command_volume, "'%s' is not grow, add or remove", action);
 	if (!devices && *verb != VERB_GROW)
 		return cli_usage(&command_volume, "name the device to %s", action);
+	if (*verb == VERB_GROW && devices && access(devices, F_OK) && size_parse(devices, &size))
+		return cli_usage(&command_volume, "write '--size %s'", devices);
 	if (settings->force && *verb != VERB_ADD_DEVICE)
 		return cli_usage(&command_volume, "--force goes only with add");
 	if (settings->size && *verb == VERB_REMOVE_DEVICE)

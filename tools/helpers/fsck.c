@@ -2,6 +2,7 @@
 
 #include "tools/cmd/commands.h"
 #include "tools/helpers/helpers.h"
+#include "tools/misnamed.h"
 #include "tools/volume.h"
 
 struct settings {
@@ -26,6 +27,8 @@ static int preen(const char *path)
 	const struct segfs_options options = {.read_only = true};
 	struct volume volume;
 
+	if (misnamed_check_volume(path))
+		return FSCK_FAILED;
 	return volume_open(&volume, path, &options) || volume_close(&volume) ? FSCK_FAILED
 	                                                                     : FSCK_CLEAN;
 }

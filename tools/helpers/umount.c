@@ -25,6 +25,9 @@ static int detach(char *dir, int flags)
 		rc = umount2(dir, flags | UMOUNT_NOFOLLOW) ? last_error() : 0;
 	else
 		rc = mounts_detach(dir, true, &err);
+	if (rc == -EINVAL)
+		return cli_fail(rc, dir,
+		                "not a mount point; 'findmnt -t fuse.segfs' lists the mounts");
 	return rc ? cli_fail(rc, dir, err.message) : 0;
 }
 
