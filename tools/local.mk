@@ -1,6 +1,6 @@
 bin_PROGRAMS += tools/segfs
 dist_man_MANS += docs/segfs.8
-EXTRA_DIST += tools/quickstart tools/build-packages debian
+EXTRA_DIST += tools/quickstart tools/build-packages debian docs/limits.md
 
 tools_segfs_SOURCES = \
 	tools/call.h \
