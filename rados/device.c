@@ -42,13 +42,13 @@ static int device_read(struct segfs_device *dev, void *buf, size_t len, uint64_t
 {
 	struct rados_device *rados = rados_of(dev);
 	struct lease *lease = &rados->locker.lease;
-	int rc = lease->lost ? -ESTALE : 0;
+	int rc = lease_confirm(lease);
 
 	for (struct span part = {.to = offset}; !rc && part.to < offset + len;) {
 		part = first_part(rados, part.to, offset + len);
 		rc = ahead_read(&rados->ahead, (uint8_t *)buf + (part.from - offset), part);
 	}
-	/* Asked afterwards: what was read counts only if the pins held all the while. */
+	/* Asked again: what was read counts only if the pins held all the while. */
 	rc = rc ? lease_note(lease, rc) : lease_confirm(lease);
 	/* The engine works around what it cannot read, as damage. An outage must change nothing. */
 	if (rc && rc != -EIO && rados->is_writer)

@@ -92,9 +92,8 @@ static void renew(struct lease *lease)
 	if (lease_note(lease, rc) == -ENOENT)
 		lose(lease);
 	pthread_mutex_lock(&lease->lock);
-	if (rc)
-		lease->failures++;
-	else
+	lease->failing = rc;
+	if (!rc)
 		lease->until = sent + length_of(lease);
 	pthread_cond_broadcast(&lease->changed);
 	pthread_mutex_unlock(&lease->lock);
@@ -125,14 +124,15 @@ static bool do_job(struct lease *lease, struct agenda *agenda)
 		agenda->retry = now + RETRY_MS;
 		renew(lease);
 	}
-	if (beat && !lease->lost) {
+	if (beat)
 		agenda->beat = now + BEAT_MS;
+	if (beat && !lease->lost && !lease->failing) {
 		lease_note(lease, holders_show(lease->objects, &lease->cookie, SIGN_PULSE, PULSE_MS,
 		                               false));
 	}
 	if (news) {
 		agenda->news = now + NEWS_MS;
-		if (lease_note(lease, holders_announce(lease->objects)))
+		if (lease->failing || lease_note(lease, holders_announce(lease->objects)))
 			lease_announce(lease);
 	}
 	pthread_mutex_lock(&lease->lock);
@@ -202,23 +202,21 @@ void lease_drop(struct lease *lease, bool tell)
 		(void)holders_hide(lease->objects, &lease->cookie, SIGN_LEASE);
 	pthread_mutex_lock(&lease->lock);
 	lease->until = UINT64_MAX;
+	lease->failing = false;
 	pthread_cond_broadcast(&lease->changed);
 	pthread_mutex_unlock(&lease->lock);
 }
 
 int lease_confirm(struct lease *lease)
 {
-	unsigned failures;
 	bool held;
 
 	if (lease_clock() < lease->until)
 		return lease->lost ? -ESTALE : 0;
 	pthread_mutex_lock(&lease->lock);
-	failures = lease->failures;
 	/* The keeper's sleep does not count the time that the host was suspended. */
 	pthread_cond_broadcast(&lease->changed);
-	while (!(held = lease_clock() < lease->until) && !lease->lost &&
-	       failures == lease->failures)
+	while (!(held = lease_clock() < lease->until) && !lease->lost && !lease->failing)
 		pthread_cond_wait(&lease->changed, &lease->lock);
 	pthread_mutex_unlock(&lease->lock);
 	if (lease->lost)

@@ -22,11 +22,11 @@ struct lease {
 	pthread_t keeper;
 	_Atomic uint64_t until; /* UINT64_MAX while there is none */
 	atomic_bool lost;
+	atomic_bool failing; /* the last renewal did; so nobody waits for the cluster yet again */
 
 	pthread_mutex_t lock; /* guards the rest */
 	pthread_cond_t changed;
 	bool stopping, news;
-	unsigned failures;
 };
 
 /* In milliseconds. It goes on while the host is suspended. */

@@ -86,18 +86,22 @@ static int check_way(struct locker *locker, struct range wanted, bool evicting)
 static int publish(struct locker *locker)
 {
 	struct lease *lease = &locker->lease;
-	int rc = 0;
+	int rc = lease->failing ? -ETIMEDOUT : 0;
 
 	/* An entry that others have removed must not come back. */
+	if (locker->held.count && lease->lost)
+		return -ESTALE;
 	if (locker->held.count)
-		return lease->lost ? -ESTALE
-		                   : holders_put(locker->objects, &lease->cookie, &locker->held);
-	if (lease->writer && lease->kept && !lease->lost)
+		return rc ? rc : holders_put(locker->objects, &lease->cookie, &locker->held);
+	if (!rc && lease->writer && lease->kept && !lease->lost)
 		rc = holders_announce(locker->objects);
 	lease_stop(lease);
 	if (!rc)
 		rc = holders_remove(locker->objects, &lease->cookie);
 	lease_drop(lease, !rc && !lease->lost);
+	/* Whoever finds the entry will put this connection on the blocklist. */
+	if (rc && lease->writer)
+		locker->objects->cluster->spoiled = true;
 	return rc;
 }
 
@@ -236,7 +240,7 @@ void locker_abandon(struct locker *locker, bool reachable)
 	if (locker->held.count) {
 		locker->objects->cluster->spoiled = true;
 		lease_stop(&locker->lease);
-		lease_drop(&locker->lease, reachable);
+		lease_drop(&locker->lease, reachable && !locker->lease.failing);
 		vec_free(&locker->held);
 	}
 	pthread_mutex_unlock(&locker->lock);
