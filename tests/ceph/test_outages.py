@@ -88,9 +88,13 @@ class OneOsd(OnCeph):
         self.wait_until(lambda: full == ("full" in self.cluster.ceph("osd", "dump")["pools"][0][
             "flags_names"].split(",")))
 
+    def read_and_make_room(self):
+        self.assertIn("synced", self.segfs("ls", self.image).split())
+        self.set_full(False)
+
     def test_a_full_pool_and_a_silent_osd(self):
         self.mkfs()
-        self.check_failure(lambda: self.set_full(True), lambda: self.set_full(False),
+        self.check_failure(lambda: self.set_full(True), self.read_and_make_room,
                            says="the Ceph pool is full")
         self.env |= {"CEPH_ARGS": "--rados_osd_op_timeout 3", "SEGFS_LEASE": "5"}
         self.check_failure(lambda: self.cluster.signal_osd(0, signal.SIGSTOP),
