@@ -86,14 +86,22 @@ static bool has_record_in_table(struct walk *walk, const struct commit *commit)
 	return false;
 }
 
-/* Recovery erases the records of a commit that it rejects, but leaves its data lying there. */
+/* The segment's known size ends with a batch, so each batch lies on one side of that. */
+static bool is_expected(const struct walk *walk, const struct commit *commit, uint64_t previous_sum)
+{
+	const struct position end = commit_end(commit);
+
+	if (commit->first_record < walk->segment.records)
+		return end.records <= walk->segment.records && end.append <= walk->segment.append;
+	return commit->first_record == walk->first && commit->previous_sum == previous_sum;
+}
+
+/* A commit that recovery rejected, or that was never listed, may still lie beyond the end. */
 static int search_to_the_end(struct walk *walk, uint64_t previous_sum, struct commit *commit)
 {
 	int rc = search(walk, walk->exact ? walk->segment.append : UINT64_MAX, bound(walk), commit);
 
-	if (rc <= 0 || commit_end(commit).records <= walk->segment.records ||
-	    (commit->first_record == walk->first && commit->previous_sum == previous_sum) ||
-	    has_record_in_table(walk, commit))
+	if (rc <= 0 || is_expected(walk, commit, previous_sum) || has_record_in_table(walk, commit))
 		return rc;
 	commit_free(commit);
 	return 0;

@@ -1,6 +1,8 @@
 /* Downloads as BitTorrent writes them: pieces in random order, to ten sparse files at once. */
 #include "segfs/segment/format.h"
 #include "tests/sim/power.h"
+#include "tests/support/atlas.h"
+#include "tests/support/findings.h"
 #include "tests/unit/unit.h"
 
 #define FILES 10
@@ -295,4 +297,101 @@ FS_TEST_WITH(a_download_survives_power_cuts_and_killed_processes, .size = 256 * 
 	fixture_open(f);
 	check_steps(f->fs, download, download->count);
 	free(download);
+}
+
+/* Zeroes both copies of all that the log has after the commit of `tid`. */
+static void destroy_log_after(struct store *store, uint64_t tid)
+{
+	static const enum site_kind kinds[] = {SITE_RECORD, SITE_COMMIT};
+	struct atlas atlas = atlas_of(store);
+
+	for (size_t k = 0; k < COUNT(kinds); k++) {
+		bool after = false;
+
+		for (size_t i = 0; i < atlas.sites[kinds[k]].count; i++) {
+			const struct site *site = &atlas.sites[kinds[k]].at[i];
+
+			if (after)
+				memset(store->bytes + site->offset, 0, site->length);
+			after |= site->record.type == RECORD_COMMIT && site->record.create == tid;
+		}
+		CHECK(after);
+	}
+	atlas_free(&atlas);
+}
+
+/* Their commits stay in the unused middle of the segment, and follow on from the last good one. */
+FS_TEST_WITH(a_repair_leaves_out_batches_that_a_kill_lost, .size = 256 * MIB,
+             .segment_size = SEGMENT)
+{
+	uint64_t file = make_file(f->fs, ROOT, "file"), synced;
+
+	write_pattern(f->fs, file, 1, 0, 100 * KIB);
+	CHECK_OK(segfs_save(f->fs, file));
+	synced = sync_tid(f->fs);
+	write_pattern(f->fs, file, 2, 0, 7 * MIB);
+	fixture_crash(f);
+	check_pattern(f->fs, NOW, file, 1, 0, 100 * KIB);
+	f->world.now += SECOND;
+	make_dir(f->fs, ROOT, "later");
+	fixture_close(f);
+	destroy_log_after(f->store, synced);
+	destroy_indexes(f->store);
+	check_said(findings_of_repair(f), "may be missing");
+	fixture_open(f);
+	CHECK_EQ(stat_of(f->fs, NOW, file).size, 100 * KIB);
+	CHECK_EQ(stat_of(f->fs, NOW, file).data_bytes, 100 * KIB);
+}
+
+#define WRITERS 3
+#define PASSES 6
+
+struct writer {
+	struct segfs *fs;
+	uint64_t ino;
+	pthread_t thread;
+};
+
+static void *overwrite_and_sync(void *argument)
+{
+	const struct writer *writer = argument;
+
+	for (uint64_t pass = 1; pass <= PASSES; pass++) {
+		write_pattern(writer->fs, writer->ino, writer->ino + pass, 0, 5 * MIB);
+		check_pattern(writer->fs, NOW, writer->ino, writer->ino + pass, 0, 5 * MIB);
+		if (pass % 2 == 0)
+			sync_tid(writer->fs);
+	}
+	return NULL;
+}
+
+FS_TEST_WITH(waiting_records_meet_syncs_checkpoints_repacks_and_readers, .size = 256 * MIB,
+             .segment_size = 8 * MIB, .background = true)
+{
+	struct writer writers[WRITERS];
+
+	for (size_t i = 0; i < WRITERS; i++) {
+		writers[i] =
+			(struct writer){.fs = f->fs, .ino = make_file(f->fs, ROOT, numbered(i))};
+		CHECK_OK(segfs_set_no_history(f->fs, writers[i].ino, true));
+		CHECK_OK(pthread_create(&writers[i].thread, NULL, overwrite_and_sync, &writers[i]));
+	}
+	for (int i = 0; i < PASSES; i++) {
+		uint64_t synced = sync_tid(f->fs);
+		struct reader reader = reader_open(f->store, (struct segfs_options){0});
+
+		CHECK_LE(synced, tid_of(reader.fs));
+		reader_close(reader);
+		CHECK_OK(i % 2 ? segfs_checkpoint(f->fs)
+		               : segfs_repack(f->fs, &(struct segfs_repack_options){0},
+		                              &(struct segfs_repack_result){0}));
+	}
+	for (size_t i = 0; i < WRITERS; i++)
+		CHECK_OK(pthread_join(writers[i].thread, NULL));
+	fixture_kill(f);
+	check_is_clean(f->store, f->options);
+	findings_of_rebuild(f);
+	fixture_open(f);
+	for (size_t i = 0; i < WRITERS; i++)
+		check_pattern(f->fs, NOW, writers[i].ino, writers[i].ino + PASSES, 0, 5 * MIB);
 }
