@@ -39,7 +39,8 @@ int replicate_status_forget(struct replicate_status *status, const char *name,
 	struct replicate_standing *standing = status_place(status, name);
 
 	if (!*name || !standing || strcmp(standing->name, name) != 0)
-		return error_set(err, -ENOENT, "no slave is named '%s'", name);
+		return error_set(err, -ENOENT,
+		                 "no slave is named '%s'; see 'segfs replicate status'", name);
 	if (standing->state != REPLICATE_DISCONNECTED)
 		return error_set(err, -EBUSY, "'%s' is connected; stop it first", name);
 	*standing = (struct replicate_standing){0};

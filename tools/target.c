@@ -2,6 +2,7 @@
 
 #include "snapshot/clock.h"
 #include "tools/locate.h"
+#include "tools/misnamed.h"
 #include "tools/progress.h"
 #include "tools/storage.h"
 
@@ -31,7 +32,8 @@ static int open_mount(struct target *target)
 	int rc = mounts_find_dir(target->name, &entry);
 
 	if (rc == -EMEDIUMTYPE)
-		return cli_fail(rc, target->name, "neither a segfs mount point nor a volume");
+		return misnamed_mount_point(rc, target->name,
+		                            "neither a segfs mount point nor a volume");
 	return rc ? cli_fail(rc, target->name, control_strerror(rc)) : attach(target, &entry);
 }
 
@@ -82,6 +84,9 @@ static int classify(const char *name)
 		return S_ISDIR(st.st_mode);
 	if ((errno == ENOENT || errno == ENOTDIR || errno == ENAMETOOLONG) && strchr(name, ','))
 		return 0;
+	if (errno == ENOENT)
+		return cli_fail(-ENOENT, name,
+		                "No such file or directory; a mount point or a volume goes here");
 	return cli_fail(last_error(), name, control_strerror(last_error()));
 }
 
@@ -112,7 +117,9 @@ int target_open_path(struct target *target, const char *name, char path[PATH_MAX
 
 	*target = (struct target){.name = name, .mount_fd = -1};
 	if (rc == -EMEDIUMTYPE)
-		return cli_fail(rc, name, "not inside a segfs mount");
+		return cli_fail(rc, name,
+		                "not inside a segfs mount; mount the volume, and give a path under "
+		                "its mount point");
 	return rc ? cli_fail(rc, name, control_strerror(rc)) : attach(target, &entry);
 }
 

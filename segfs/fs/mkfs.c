@@ -39,7 +39,10 @@ int segfs_mkfs_check(uint64_t size, const struct segfs_mkfs_options *options,
 		                 " MiB",
 		                 segment_size / MIB, SEGFS_SEGMENTS_MIN * segment_size / MIB);
 	if (size / segment_size > DEVICE_SLOTS_MAX)
-		return error_set(err, -EINVAL, "too many segments; choose a larger segment size");
+		return error_set(err, -EINVAL, "too many segments; %s",
+		                 segment_size < SEGFS_SEGMENT_SIZE_MAX
+		                         ? "choose a larger segment size"
+		                         : "a device must be under 1 EiB");
 	if (options->label && strlen(options->label) > SEGFS_LABEL_MAX)
 		return error_set(err, -EINVAL, "the label is longer than %d bytes",
 		                 SEGFS_LABEL_MAX);
