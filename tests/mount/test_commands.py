@@ -4,7 +4,7 @@ import os
 import re
 import signal
 
-from harness import GIB, MIB, Case, Mounted, mount_table, needs_root, noise
+from harness import GIB, MIB, TOP, Case, Mounted, mount_table, needs_root, noise
 
 PARTS = ("live", "history", "index", "reclaimable", "reserved", "free")
 
@@ -20,6 +20,12 @@ class Help(Case):
         for name, text in self.helps().items():
             self.assertRegex(text, rf"(?s)\Ausage: segfs {name} .*\nExample:\n.*segfs {name} ")
             self.assertEqual(self.segfs("help", *name.split()), text)
+
+    def test_manual_page_has_every_option(self):
+        page = (TOP / "docs/segfs.8").read_text()
+        for name, text in self.helps().items():
+            for option in re.findall(r"(?m)^  (?:-\w, )?-(-[a-z-]+)", text):
+                self.assertTrue(re.search(rf"Fl .*{option}\b", page), f"{name} -{option}")
 
     def test_version(self):
         self.assertRegex(self.segfs("--version"), r"\Asegfs \d+\.\d+")
