@@ -45,17 +45,22 @@ const char *parse_bytes(const char *text, uint64_t *bytes)
 	return !strcmp(text, "0") || size_parse(text, bytes) ? NULL : "a size such as 4096 or 64K";
 }
 
+/*
+ * A piece that has expired is lost at once, so that takes a date. It must not come of a lifetime
+ * too long to count, of an hour that has passed today, or of a zero that was meant as never.
+ */
 const char *parse_expiry(const char *text, uint64_t *time)
 {
+	const bool dated = text[strspn(text, "0123456789")] == '-';
 	struct segfs_error err;
 	uint64_t now = clock_now();
 
 	if (clock_parse_duration(text, time))
 		*time += now;
 	else if (clock_parse(text, now, time, &err))
-		return "a time such as 2030-01-31T14:05Z, or a lifetime such as 30d";
-	/* 0 would mean never. */
-	*time += !*time;
+		*time = 0;
+	if (*time <= (dated ? 0 : now))
+		return "a time such as 2030-01-31T14:05Z, or a lifetime from 1s to 290y";
 	return NULL;
 }
 

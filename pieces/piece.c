@@ -195,9 +195,12 @@ int piece_put(const struct piece_call *call, const struct piece_id *id, const vo
 	if (rc)
 		return rc;
 	rc = search(call, &bucket, id, 0, 0, &old);
-	if (!rc && !old.trashed && !has_expired(call))
-		return -EEXIST;
-	/* One that is unreadable may have another id, so it stays. */
+	if (!rc && !old.trashed && !has_expired(call)) {
+		rc = load(call, &old, 0, PIECE_LENGTH_MAX);
+		if (rc != -EIO)
+			return rc ? rc : -EEXIST;
+	}
+	/* One whose header is unreadable may have another id, so it stays. */
 	if (!rc || rc == -ENOENT || rc == -EIO)
 		rc = slots_create(call->slots);
 	if (!rc)

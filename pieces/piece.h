@@ -36,8 +36,8 @@ struct piece_call {
 };
 
 /*
- * Replaces a piece that is in the trash or has expired. Fails with -EEXIST for any other, and
- * with -EMLINK if other ids fill the bucket. `expires` is 0 for never.
+ * Replaces a piece that is in the trash, has expired or is damaged. Fails with -EEXIST for any
+ * other, and with -EMLINK if other ids fill the bucket. `expires` is 0 for never.
  */
 int piece_put(const struct piece_call *call, const struct piece_id *id, const void *contents,
               size_t length, uint64_t expires);

@@ -98,6 +98,8 @@ class Pieces(Case):
                                (("stat", "--cache=1K"), "at least 64K"),
                                (("shred", A), "not an action")):
                 self.fails(*args, says=says, status=2)
+            for expiry in ("999y", "0d", "1h ago", "00:00", "0001-01-01T00:00:00Z"):
+                self.fails("put", B, "--expires", expiry, says="not a time", status=2)
             self.refused("pieces", "stat", self.image, "../one", says="namespace", status=2)
             self.refused("pieces", "stat", self.image, "two", says="nothing was ever put")
         self.refused("pieces", "filter", "one", input="", says="no ids")

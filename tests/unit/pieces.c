@@ -1,6 +1,7 @@
 /* The piece store's library. */
 #include "tests/sim/power.h"
 #include "tests/support/atlas.h"
+#include "tests/support/feed.h"
 #include "tests/support/findings.h"
 #include "tests/unit/unit.h"
 
@@ -334,6 +335,51 @@ FS_TEST_WITH(a_lost_record_costs_one_piece, .size = 16 * MIB)
 	CHECK_OK(put(f, 2, 300 * KIB, 0));
 	for (uint64_t i = 0; i < 4; i++)
 		check_piece(f, i, 300 * KIB);
+}
+
+FS_TEST_WITH(a_piece_with_damaged_contents_can_be_put_again, .size = 16 * MIB)
+{
+	CHECK_OK(put(f, 1, 300 * KIB, 0));
+	fixture_close(f);
+	f->store->bytes[store_find(f->store, contents + 200 * KIB, 16)] ^= 1;
+	fixture_open(f);
+	CHECK_EQ(piece_get(on(f), id(1), 0, ALL), -EIO);
+	CHECK_OK(put(f, 1, 300 * KIB, 0));
+	check_piece(f, 1, 300 * KIB);
+	CHECK_EQ(bytes_held(f), 300 * KIB + sizeof(struct piece_header));
+	CHECK_EQ(put(f, 1, 300 * KIB, 0), -EEXIST);
+}
+
+FS_TEST(pieces_and_their_times_survive_rollback_rebuild_and_replication)
+{
+	uint64_t before_all = tid_of(f->fs), early, cutoff, tid;
+	struct fixture *copy;
+
+	CHECK_OK(put(f, 1, 200 * KIB, 0));
+	early = tid_of(f->fs);
+	CHECK_OK(put(f, 3, 200 * KIB, 0));
+	CHECK_OK(piece_trash(on(f), id(3)));
+	CHECK_OK(piece_restore(on(f), id(3)));
+	f->world.now += HOUR;
+	cutoff = f->world.now;
+	CHECK_OK(put(f, 5, 200 * KIB, f->world.now + 2 * HOUR));
+	CHECK_EQ(segfs_rollback(f->fs, before_all, &tid), -EBUSY);
+	CHECK_OK(segfs_rollback(f->fs, early, &tid));
+	fixture_close(f);
+	findings_of_rebuild(f);
+	fixture_open(f);
+	copy = slave_new(f->fs, (struct setup){0});
+	catch_up(f->fs, copy->fs);
+	CHECK_OK(segfs_promote(copy->fs, false, &tid, NULL));
+	for (struct fixture *each = f; each; each = each == f ? copy : NULL) {
+		CHECK_EQ(empty(each, ALL), 0);
+		for (uint64_t i = 1; i <= 5; i += 2)
+			check_piece(each, i, 200 * KIB);
+		CHECK_EQ(collect(each, 0, cutoff), 2);
+		CHECK_EQ(empty(each, ALL), 2);
+		check_piece(each, 5, 200 * KIB);
+	}
+	slave_free(copy);
 }
 
 /* Ready to use, the index of these pieces takes over 600 KiB. */
