@@ -34,7 +34,7 @@ static uint64_t bit_for(const struct filter *filter, uint64_t key, uint64_t prob
 }
 
 int filter_make(const char *name, const uint64_t *keys, size_t count, unsigned bits_each,
-                uint64_t seed, struct filter **filter)
+                uint64_t now, uint64_t seed, struct filter **filter)
 {
 	/* The best number of probes is ln 2 for each bit. */
 	const uint64_t probes = (bits_each * 69 + 50) / 100;
@@ -48,6 +48,7 @@ int filter_make(const char *name, const uint64_t *keys, size_t count, unsigned b
 		return -ENOMEM;
 	*made = (struct filter){.magic = MAGIC,
 	                        .name = hash_name(name),
+	                        .made = htole64(now),
 	                        .seed = htole64(seed),
 	                        .probes = htole64(probes),
 	                        .length = htole64(length)};
@@ -62,13 +63,15 @@ int filter_make(const char *name, const uint64_t *keys, size_t count, unsigned b
 	return 0;
 }
 
-int filter_check(const struct filter *filter, size_t size, const char *name)
+int filter_check(const struct filter *filter, size_t size, const char *name, uint64_t before)
 {
 	if (size <= sizeof(*filter) || memcmp(filter->magic, MAGIC, sizeof(filter->magic)) != 0 ||
 	    le64toh(filter->length) != size - sizeof(*filter) || filter->sum != sum_of(filter) ||
 	    !filter->probes || le64toh(filter->probes) > FILTER_BITS_MAX)
 		return -EBADMSG;
-	return filter->name == hash_name(name) ? 0 : -EXDEV;
+	if (filter->name != hash_name(name))
+		return -EXDEV;
+	return le64toh(filter->made) < before ? -ETIME : 0;
 }
 
 bool filter_has(const struct filter *filter, uint64_t key)

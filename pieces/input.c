@@ -1,5 +1,6 @@
 #include "pieces/input.h"
 
+#include "snapshot/clock.h"
 #include "tools/cli.h"
 
 #include <sys/param.h>
@@ -71,7 +72,7 @@ static int write_filter(const char *name, const uint64_t *keys, size_t count, un
 
 	if (getentropy(&seed, sizeof(seed)))
 		return cli_fail(last_error(), "cannot choose a seed", NULL);
-	rc = filter_make(name, keys, count, bits_each, seed, &filter);
+	rc = filter_make(name, keys, count, bits_each, clock_now(), seed, &filter);
 	if (rc)
 		return cli_fail(rc, "cannot make the filter",
 		                rc == -EFBIG ? "it would be over 1 GiB; give fewer --bits" : NULL);

@@ -118,7 +118,7 @@ static int obey_for_all(struct order *order, const struct slots *slots, uint64_t
 	case ACTION_RESTORE_ALL:
 		return survey_restore(survey);
 	case ACTION_GC:
-		rc = filter_check(order->bytes, (size_t)order->length, slots->name);
+		rc = filter_check(order->bytes, (size_t)order->length, slots->name, order->before);
 		return rc ? rc : survey_collect(survey, order->bytes, order->before);
 	case ACTION_EMPTY:
 		return survey_empty(survey, order->before, now);
@@ -169,6 +169,9 @@ const char *order_explain(const struct order *order, int rc)
 		return "the filter is damaged, or is none; make one with 'segfs pieces filter'";
 	case EXDEV:
 		return "the filter was made for another namespace";
+	case ETIME:
+		return "the filter is older than the cut-off, so it lacks pieces that are wanted; "
+		       "give the time at which its ids were listed";
 	case ENOSPC:
 		return "the volume is full; empty the trash, delete pieces or grow it";
 	case EIO:

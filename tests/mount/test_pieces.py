@@ -106,16 +106,19 @@ class Pieces(Case):
         self.refused("pieces", "filter", "one", input=f"{A}\n{B[1:]}", says="line 2 is not an id")
         self.fails("gc", "short", "--before", now(), says="damaged")
         self.fails("gc", "filter", "--before", now(), says="another namespace")
+        self.make_filter(B)
+        self.fails("gc", "filter", "--before", now(), says="older than the cut-off")
         self.assertEqual(self.do("get", A), b"kept")
 
     def test_a_batch_replies_to_each_request(self):
         self.do("put", C, data=b"old")
+        cutoff = now()
         keep = self.make_filter(A)
         talk = [(f"put {A} 5\r\nhello", "ok\n"), (f"\nput {B} 0 1h\n", "ok\n"),
                 (f"get {A} 1 3\n", "ok 3\nell"), (f"get {B}\n", "ok 0\n"),
                 (f"trash {A}\n", "ok\n"), (f"exists {A}\n", "trashed\n"),
                 ("stat\n", "ok 2 3 1 5\n"), (f"restore {A}\n", "ok\n"),
-                (f"gc {len(keep)} {now()}\n{keep.decode('latin-1')}", "ok 1 3\n"),
+                (f"gc {len(keep)} {cutoff}\n{keep.decode('latin-1')}", "ok 1 3\n"),
                 ("empty\n", "ok 1 3\n"), (f"delete {C}\n", "absent\n"), ("sync\n", "ok\n"),
                 (f"put {A} 1\nx", "error a piece has this id already; delete it first\n"),
                 ("use two\n", "ok\n"), (f"get {A}\n", "absent\n")]

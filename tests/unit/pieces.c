@@ -70,7 +70,7 @@ static uint64_t collect(struct fixture *f, size_t count, uint64_t before)
 
 	for (size_t i = 0; i < count / 2; i++)
 		keys[i] = piece_key(id(2 * i));
-	CHECK_OK(filter_make("test", keys, count / 2, 40, 1, &filter));
+	CHECK_OK(filter_make("test", keys, count / 2, 40, before, 1, &filter));
 	CHECK_OK(survey_collect(&survey, filter, before));
 	free(filter);
 	free(keys);
@@ -230,21 +230,22 @@ TEST(a_filter_has_its_ids_and_few_others)
 
 	for (size_t i = 0; i < COUNT(keys); i++)
 		keys[i] = piece_key(id(i));
-	CHECK_OK(filter_make("test", keys, COUNT(keys), 10, 7, &filter));
+	CHECK_OK(filter_make("test", keys, COUNT(keys), 10, 5, 7, &filter));
 	for (size_t i = 0; i < COUNT(keys); i++)
 		CHECK(filter_has(filter, keys[i]));
 	for (uint64_t i = 0; i < 100000; i++)
 		others += filter_has(filter, piece_key(id(COUNT(keys) + i)));
 	CHECK_LE(others, 1000);
 	size = filter_size(filter);
-	CHECK_EQ(filter_check(filter, size, "other"), -EXDEV);
+	CHECK_EQ(filter_check(filter, size, "other", 5), -EXDEV);
 	for (size_t i = 0; i < size; i++) {
-		CHECK_EQ(filter_check(filter, i, "test"), -EBADMSG);
+		CHECK_EQ(filter_check(filter, i, "test", 5), -EBADMSG);
 		((uint8_t *)filter)[i] ^= 0x10;
-		CHECK_EQ(filter_check(filter, size, "test"), -EBADMSG);
+		CHECK_EQ(filter_check(filter, size, "test", 5), -EBADMSG);
 		((uint8_t *)filter)[i] ^= 0x10;
 	}
-	CHECK_OK(filter_check(filter, size, "test"));
+	CHECK_OK(filter_check(filter, size, "test", 5));
+	CHECK_EQ(filter_check(filter, size, "test", 6), -ETIME);
 	free(filter);
 }
 
