@@ -38,6 +38,8 @@ def seeded_tests(programs, quick):
     for seed in (0, 1000000):
         yield Test(f"sim.damage.{seed}",
                    [f"{programs}/segfs-damage", str(seed), "60" if quick else "500"])
+    for seed in (1283, 4223):  # a birth in a gap; a packed segment's newer header
+        yield Test(f"sim.damage.{seed}", [f"{programs}/segfs-damage", str(seed), "1"])
     for seed in (1, 2, 3, 4):  # each codec; the even ones prune and repack
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
     yield Test("sim.mirror", [f"{programs}/segfs-mirror", "1", "3000" if quick else "20000"])

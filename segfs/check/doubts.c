@@ -100,7 +100,7 @@ static int look(struct checker *checker, uint64_t at, uint64_t object, struct gl
 
 /*
  * An object that was born in the doubt, or brought back by a rollback, may have lost
- * all its early records. A later inode tells, or failing that the lack of a master.
+ * all its early records. A later inode tells, or failing that its master, or the lack of one.
  */
 static int look_for_birth(struct checker *checker, const struct doubt *doubt, uint64_t object,
                           struct glimpse *glimpse)
@@ -126,7 +126,8 @@ static int look_for_birth(struct checker *checker, const struct doubt *doubt, ui
 	if (!rc)
 		PERSIST(rc,
 		        index_get(index, &checker->op.pins, SEGFS_NOW, object, KEY_MASTER, &entry));
-	glimpse->exists = rc == -ENOENT;
+	glimpse->exists = rc == -ENOENT || (!rc && doubt->from <= entry.record.create &&
+	                                    entry.record.create <= doubt->to);
 	return rc == -ENOENT ? 0 : rc;
 }
 

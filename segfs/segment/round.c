@@ -94,18 +94,27 @@ static int finalize(struct volume *vol, const struct segment *segment)
 	return seen < 0 ? volume_fail(vol, seen, "cannot read a segment's header") : rc;
 }
 
-int volume_end_round(struct volume *vol, const segment_list *segments)
+static int finalize_all(struct volume *vol, const segment_list *segments, bool retired_too)
 {
 	bool any = false;
 	int rc = 0;
 
 	for (size_t i = 0; !rc && i < segments->count; i++) {
-		any |= segments->at[i].moving;
-		if (segments->at[i].moving)
-			rc = finalize(vol, &segments->at[i]);
+		if (!segments->at[i].moving || (segments->at[i].retired && !retired_too))
+			continue;
+		any = true;
+		rc = finalize(vol, &segments->at[i]);
 	}
-	if (!rc && any)
-		rc = volume_flush(vol);
+	return !rc && any ? volume_flush(vol) : rc;
+}
+
+int volume_end_round(struct volume *vol, const segment_list *segments)
+{
+	int rc = finalize_all(vol, segments, true);
+
+	/* After the next round, the other copy alone would say that this one never happened. */
+	if (!rc)
+		rc = finalize_all(vol, segments, false);
 	for (size_t i = 0; !rc && i < segments->count; i++)
 		if (segments->at[i].moving)
 			mark(vol, segments->at[i].serial, false, false);

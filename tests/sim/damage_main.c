@@ -18,6 +18,8 @@
 #define HITS_MAX 64
 #define MOMENTS 4
 #define GAP "changes from TID "
+#define CHECKPOINT_SERIAL_OFFSET 16
+#define CHECKPOINT_EXTENT_OFFSET 24 /* the append point, and above it the number of records */
 #define CHECKPOINT_SEQUENCE_OFFSET 32
 #define CHECKPOINT_TID_OFFSET 48
 
@@ -34,7 +36,8 @@ struct original {
 	struct atlas atlas;
 	struct reader reader;
 	enum ending ending;
-	uint64_t indexed_sequence, indexed_tid, confirmed_tid, tid;
+	uint64_t indexed_serial, indexed_records, indexed_sequence, indexed_tid;
+	uint64_t confirmed_tid, tid;
 };
 
 typedef VEC(uint64_t) inode_list;
@@ -120,6 +123,8 @@ static void original_make(struct original *original, uint64_t number)
 		fixture_kill(f);
 	original->atlas = atlas_of(f->store);
 	original->reader = reader_open(f->store, f->options);
+	original->indexed_serial = checkpoint_field(original, CHECKPOINT_SERIAL_OFFSET);
+	original->indexed_records = checkpoint_field(original, CHECKPOINT_EXTENT_OFFSET) >> 32;
 	original->indexed_sequence = checkpoint_field(original, CHECKPOINT_SEQUENCE_OFFSET);
 	original->indexed_tid = checkpoint_field(original, CHECKPOINT_TID_OFFSET);
 }
@@ -132,6 +137,16 @@ static void original_free(struct original *original)
 	fixture_free(original->f);
 }
 
+/* Whether the index lacks it. A checkpoint can come amid a rollback's records, of one TID. */
+static bool is_recent(const struct original *original, const struct record *record)
+{
+	if (record->create != original->indexed_tid)
+		return record->create > original->indexed_tid;
+	return record->serial > original->indexed_serial ||
+	       (record->serial == original->indexed_serial &&
+	        record->index >= original->indexed_records);
+}
+
 /* Notes what a hit has cost, and moments at which that shows. */
 static void note_harm(struct trial *trial, uint64_t offset, uint64_t length)
 {
@@ -141,7 +156,7 @@ static void note_harm(struct trial *trial, uint64_t offset, uint64_t length)
 		for (size_t i = 0; i < original->atlas.sites[kind].count; i++) {
 			const struct site *site = &original->atlas.sites[kind].at[i];
 			const struct record *record = &site->record;
-			bool recent = record->create > original->indexed_tid;
+			bool recent = is_recent(original, record);
 
 			if (site->offset >= offset + length ||
 			    offset >= site->offset + site->length)

@@ -379,3 +379,34 @@ FS_TEST_WITH(a_segment_that_has_lost_a_master_is_not_freed, .size = 16 * MIB)
 	CHECK_EQ(findings_of_repair(f)->result.findings[SEGFS_FINDING_LOST], 0);
 	check_is_clean(f->store, f->options);
 }
+
+/* The copy that a round wrote first says that only that round's hint makes the segment count. */
+TEST(either_header_of_a_packed_segment_is_enough_after_a_later_round)
+{
+	for (uint64_t lost = 0; lost < DATA_START; lost += HEADER_SIZE) {
+		struct fixture *f = fixture_new((struct setup){.size = 24 * MIB});
+		uint64_t file = make_file(f->fs, ROOT, "file");
+		struct segfs_repack_result repacked;
+
+		write_pattern(f->fs, file, 1, 0, 4 * MIB);
+		for (int all = 1; all >= 0; all--) {
+			write_pattern(f->fs, make_file(f->fs, ROOT, "garbage"), 2, 0, 2 * MIB);
+			CHECK_OK(segfs_unlink(f->fs, ROOT, "garbage"));
+			CHECK_OK(segfs_prune(f->fs, &(struct segfs_prune_options){.last = NOW},
+			                     &(struct segfs_prune_result){0}));
+			CHECK_OK(segfs_repack(f->fs, &(struct segfs_repack_options){.all = all},
+			                      &repacked));
+			CHECK_LE(1, repacked.segments_emptied);
+		}
+		fixture_close(f);
+		destroy_indexes(f->store);
+		for (uint64_t offset = lost; offset < 24 * MIB; offset += MIB)
+			if (f->store->bytes[offset + offsetof(struct disk_header, kind)] ==
+			    SEGMENT_PACKED)
+				f->store->bytes[offset + 1000] ^= 1;
+		CHECK_EQ(findings_of_repair(f)->result.findings[SEGFS_FINDING_LOST], 0);
+		fixture_open(f);
+		check_pattern(f->fs, NOW, file, 1, 0, 4 * MIB);
+		fixture_free(f);
+	}
+}
