@@ -150,6 +150,11 @@ static int claim(struct blanks *blanks, size_t i)
 	if (rc)
 		return rc;
 	rc = segfs_device_claim(dev, VOLUME_WAIT_MS, &err);
+	/* Until now, another process could make a volume there. That is not ours to remove. */
+	if (!rc)
+		rc = dev->resize(dev, 0);
+	if (rc || dev->size)
+		blanks->created[i] = false;
 	if (rc)
 		return volume_report(dev, rc, path, &err);
 	rc = blanks->force ? 0 : check_blank(blanks, path, dev);

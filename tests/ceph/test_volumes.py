@@ -205,6 +205,15 @@ class Refusals(OnCeph):
         self.segfs("mkfs", "--force", self.image)
         self.assertLess(len(self.objects()), 5)
 
+    def test_of_several_that_make_it_at_once_one_succeeds(self):
+        for number, size in enumerate(("1G", "64M") * 3):
+            volume = f"{self.image}-{number}"
+            rivals = {label: self.start(self.program, "mkfs", "--size", size, "--label", label,
+                                        volume, stdout=subprocess.DEVNULL,
+                                        stderr=subprocess.DEVNULL) for label in "abc"}
+            winners = [label for label, rival in rivals.items() if not rival.wait(TIMEOUT)]
+            self.assertEqual(winners, [self.info(volume)["label"]])
+
     def test_a_user_with_its_own_keyring(self):
         keyring = self.dir / "keyring"
         self.cluster.run("ceph", "auth", "get-or-create", f"client.{self.name}", "-o", keyring,

@@ -1,10 +1,13 @@
 """Bad input gets one clear line, and changes nothing."""
+import fcntl
 import os
 import shlex
 import shutil
 import struct
+import subprocess
+from pathlib import Path
 
-from harness import MIB, NOBODY, Case, Mounted, needs_root, noise
+from harness import MIB, NOBODY, TIMEOUT, Case, Mounted, needs_root, noise
 
 HEADER_MAGIC, HEADER_SIZE = b"SEGFSHDR", 4096
 
@@ -98,6 +101,20 @@ class Refusals(Case):
         self.image.write_bytes(data)
         self.refused_by_all(self.image, "newer")
         self.refused("mkfs", self.image, says="already holds a segfs volume")
+
+    def test_mkfs_spares_a_volume_that_was_made_while_it_waited(self):
+        self.mkfs(size="16M")
+        volume = self.image.read_bytes()
+        with open(self.image, "w+b") as image:
+            # A reader's lock, for which mkfs waits a while with the image open.
+            fcntl.lockf(image, fcntl.LOCK_SH, 1, 2)
+            late = self.start(self.program, "mkfs", "--size", "16M", self.image,
+                              stderr=subprocess.PIPE)
+            self.wait_until(lambda: "nanosleep" in Path(f"/proc/{late.pid}/wchan").read_text()
+                            or late.poll() is not None)
+            image.write(volume)
+        self.assertRegex(late.communicate(timeout=TIMEOUT)[1], "already holds a segfs|in use")
+        self.assert_bytes(self.image.read_bytes(), volume)
 
     def test_truncated_image(self):
         self.mkfs(size="32M")
