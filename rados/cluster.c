@@ -226,15 +226,27 @@ void cluster_rest(void)
 	pthread_mutex_unlock(&lock);
 }
 
+/*
+ * An address without a nonce stands for every client on that host. Ceph keeps 32 bits of the first
+ * number after the slash, and ignores what follows.
+ */
+static bool names_one_client(const char *address)
+{
+	const char *slash = address + strspn(address, "0123456789abcdefnvy.:[]");
+	uint64_t nonce;
+
+	if (*slash != '/' || slash[1 + strspn(slash + 1, "0123456789")])
+		return false;
+	nonce = strtoull(slash + 1, NULL, 10);
+	return nonce && nonce <= UINT32_MAX;
+}
+
 int cluster_fence(struct cluster *cluster, const char *address)
 {
-	const char *nonce = strrchr(address, '/');
 	char copy[ADDRESS_SIZE];
 	int rc;
 
-	/* An address without a nonce stands for every client on that host. */
-	if (!nonce || !strtoul(nonce + 1, NULL, 10) ||
-	    address[strspn(address, "0123456789abcdefnvy.:[]/")])
+	if (!names_one_client(address))
 		return -EBADMSG;
 	snprintf(copy, sizeof(copy), "%s", address);
 	rc = rados_blocklist_add(cluster->handle, copy, FENCE_SECONDS);

@@ -27,16 +27,19 @@ static int unlock(struct locker *locker, int rc)
 	return rc == -EBUSY ? -EIO : rc;
 }
 
+static int explain_damage(struct locker *locker)
+{
+	return error_set(&locker->trouble, -EBADMSG,
+	                 "its table of locks is damaged; stop all users, and remove the "
+	                 "holder.* attributes of %.120s with 'rados rmxattr'",
+	                 locker->objects->head.text);
+}
+
 static int list_others(struct locker *locker, struct range wanted, holder_list *list)
 {
 	int rc = holders_list(locker->objects, &locker->lease.cookie, wanted, list);
 
-	if (rc == -EBADMSG)
-		error_format(&locker->trouble,
-		             "its table of locks is damaged; stop all users, and remove the "
-		             "holder.* attributes of %.120s with 'rados rmxattr'",
-		             locker->objects->head.text);
-	return rc;
+	return rc == -EBADMSG ? explain_damage(locker) : rc;
 }
 
 static const struct holder *find_rival(const holder_list *list, struct range wanted)
@@ -53,6 +56,8 @@ static int evict(struct locker *locker, const struct holder *holder)
 	                 ? cluster_fence(locker->objects->cluster, holder->address)
 	                 : 0;
 
+	if (rc == -EBADMSG)
+		return explain_damage(locker);
 	if (rc)
 		return error_set(&locker->trouble, rc,
 		                 "cannot blocklist its last writer, on %s: %s%s", holder->host,

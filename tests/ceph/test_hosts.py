@@ -110,6 +110,22 @@ class Takeover(OnCeph):
         self.assertEqual((self.new.mnt / "file").read_bytes(), b"later")
         self.new.umount()
 
+    def test_many_take_over_at_once_and_each_that_succeeds_is_kept(self):
+        self.old.freeze()
+        self.wait_until(lambda: not self.lease("info")["lockers"])
+        takers = {f"taker{number}": self.start(*self.new.enter, self.program, "snapshot", "create",
+                                               self.image, f"taker{number}",
+                                               stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                  for number in range(6)}
+        made = [name for name, taker in takers.items() if not taker.wait(TIMEOUT)]
+        self.old.thaw()
+        self.old.attempt("umount", self.mnt)
+        self.assertEqual(self.old.daemon.wait(TIMEOUT), 1)
+        listed = self.segfs("snapshot", "list", self.image)
+        self.assertTrue(made)
+        self.assertEqual([name for name in takers if name in listed], made)
+        self.assert_clean()
+
     def test_sqlite_and_git_go_on(self):
         old, new = self.old, self.new
         commit = f'echo $n >>log; git add log; {GIT} commit -qm $n'

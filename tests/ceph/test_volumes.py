@@ -190,6 +190,16 @@ class Refusals(OnCeph):
         self.env |= {"SEGFS_LEASE": "", "CEPH_CONF": str(self.dir / "absent.conf")}
         self.refused("info", self.image, says="cannot read Ceph's configuration .*absent.conf")
 
+    def test_a_damaged_lock_does_not_blocklist_a_whole_host(self):
+        self.mkfs()
+        for nonce in ("", "/0", f"/{1 << 32}", "/0/5"):
+            entry = {"address": f"127.0.0.2:0{nonce}", "host": "h", "pid": 1,
+                     "locks": [[0, 2, True]]}
+            self.cluster.run("rados", "-p", POOL, "setxattr", f"{self.name}.segfs",
+                             f"holder.{'0' * 16}", json.dumps(entry))
+            self.refused("snapshot", "create", self.image, "x", says="table of locks is damaged")
+        self.assertNotIn("127.0.0.2", self.cluster.run("ceph", "osd", "dump"))
+
     def test_one_writer_at_a_time(self):
         writer = Host(self, "first")
         self.mkfs()
