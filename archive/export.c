@@ -5,6 +5,8 @@
 #include "archive/tour.h"
 
 #define BUFFER_SIZE ((size_t)1 << 20)
+/* libarchive passes over a hole 1 GiB at a time. */
+#define DATA_OFFSET_MAX (INT64_C(16) << 50)
 
 struct exporting {
 	struct job *job;
@@ -18,6 +20,8 @@ struct exporting {
 
 static int cannot_read(struct exporting *e, const char *path, int rc)
 {
+	if (rc == -EFBIG)
+		return job_fail(e->job, rc, path, "it has data beyond 16 PiB; use segfs send");
 	return rc && rc != -ECANCELED ? job_fail(e->job, rc, path, "%s", volume_strerror(rc)) : rc;
 }
 
@@ -59,6 +63,8 @@ static int find_runs(struct exporting *e, const struct segfs_stat *st)
 			break;
 		if (hole <= data)
 			return hole < 0 ? (int)hole : -EIO;
+		if (hole > DATA_OFFSET_MAX)
+			return -EFBIG;
 		run.to = lesser(tar_padded((uint64_t)hole), st->size);
 		if (e->runs.count && run.from == offset)
 			e->runs.at[e->runs.count - 1].to = run.to;

@@ -176,6 +176,8 @@ static int finish(struct segfs *fs)
 	rc = log_confirm(&engine->log, false);
 	if (!rc)
 		rc = index_checkpoint(&engine->index);
+	if (!rc)
+		rc = index_list_freed(&engine->index);
 	if (engine->vol.failed)
 		rc = -EIO;
 	return op_leave(&op, rc == -ENOSPC ? 0 : rc);

@@ -262,6 +262,10 @@ static int try_checkpoint(struct index *index)
 		index->changes -= cp.changes;
 		index->covered_bytes = cp.log_bytes;
 		index->spilled_from = volume_cursors(index->vol).serial;
+		index->listed_emptied = 0;
+		for (size_t i = 0; i < cp.segments.count; i++)
+			index->listed_emptied += cp.segments.at[i].retired &&
+			                         cp.segments.at[i].kind != SEGMENT_INDEX;
 		/* A round that is under way has had its checkpoint once the hint names it. */
 		if (cp.round != published)
 			index->owed = 0;
@@ -387,6 +391,17 @@ int index_checkpoint(struct index *index)
 		rc = checkpoint(index);
 	else if (index->vol->failed)
 		rc = -EIO;
+	return end_writing(index, rc ? rc : clean(index));
+}
+
+int index_list_freed(struct index *index)
+{
+	int rc;
+
+	if (volume_usage(index->vol).retired_segments >= index->listed_emptied)
+		return 0;
+	begin_writing(index);
+	rc = checkpoint(index);
 	return end_writing(index, rc ? rc : clean(index));
 }
 

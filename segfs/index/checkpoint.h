@@ -21,6 +21,9 @@ int index_load(struct index *index, const struct hint *hint, struct position *po
 
 int index_checkpoint(struct index *index);
 
+/* For the last caller: one more, if readers of the last would take freed segments for used. */
+int index_list_freed(struct index *index);
+
 /* Spills or checkpoints, whichever is due, and reclaims index space if that is. */
 int index_maintain(struct index *index);
 /* The same, however few nodes are dirty. */

@@ -59,7 +59,8 @@ struct index {
 	uint64_t sequence; /* the highest that any checkpoint has had */
 	uint64_t covered;  /* the last commit that is in a checkpoint */
 	uint64_t changes;  /* applied since then, and more for each node that replay would read */
-	uint64_t covered_bytes; /* the log's total_bytes then */
+	uint64_t listed_emptied; /* segments that it lists as retired by a round */
+	uint64_t covered_bytes;  /* the log's total_bytes then */
 };
 
 /* ---- lookup.c. `at` is a TID or SEGFS_NOW. ---- */

@@ -82,6 +82,12 @@ class Pieces(Case):
         self.assertGreater(self.info(self.image)["free_bytes"], before + 3 * MIB)
         self.assertEqual(self.do("get", A), b"kept")
 
+    def test_export_refuses_a_store(self):
+        self.do("put", A, data=b"kept")
+        done = self.command(self.program, "export", self.image, check=False)
+        self.assertEqual(done.returncode, 1)
+        self.assertIn("data beyond 16 PiB; use segfs send", done.stderr)
+
     def test_bad_input_changes_nothing(self):
         self.do("put", A, data=b"kept")
         (self.dir / "large").write_bytes(bytes(4 * MIB + 1))

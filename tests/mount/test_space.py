@@ -227,6 +227,14 @@ class Prune(Space):
 
 
 class Repack(Space):
+    def test_info_agrees_with_a_repack_of_an_unmounted_volume(self):
+        self.file.write_bytes(noise(40 * MIB))
+        self.file.write_text("small")
+        self.umount()
+        self.segfs("prune", "--all", self.image)
+        after = self.json("repack", self.image)["after"]
+        self.assertEqual(self.info(self.image)["segments_used"], after["segments_used"])
+
     SIZE = "96M"
 
     def populate(self):
