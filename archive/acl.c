@@ -16,7 +16,7 @@ struct rule {
 	uint32_t id;
 };
 
-typedef LIST(struct rule) rule_list;
+typedef VEC(struct rule) rule_list;
 
 static const struct kind {
 	const char *word, *letter;
@@ -52,10 +52,11 @@ static int look_up(const struct kind *kind, struct slice who, uint32_t *id, stru
 	else
 		group = getgrnam(name);
 	if (!user && !group)
-		return explain(err, -ESRCH,
-		               "its ACL names the %s '%.40s', unknown here; make the archive with "
-		               "--numeric-owner or --xattrs",
-		               kind->word, name);
+		return error_set(
+			err, -ESRCH,
+			"its ACL names the %s '%.40s', unknown here; make the archive with "
+			"--numeric-owner or --xattrs",
+			kind->word, name);
 	*id = user ? user->pw_uid : group->gr_gid;
 	return 0;
 }
@@ -104,7 +105,7 @@ static int read_rules(struct slice text, rule_list *rules, struct segfs_error *e
 			struct rule rule;
 
 			if (item.len && !(rc = read_rule(item, &rule, err)))
-				rc = list_add(rules, rule);
+				rc = vec_push(rules, rule);
 		}
 	}
 	return rc;
@@ -121,14 +122,14 @@ static int supply_mask(rule_list *rules)
 		if (rules->at[i].tag & (ACL_USER | ACL_GROUP_OBJ | ACL_GROUP))
 			mask.permissions |= rules->at[i].permissions;
 	}
-	return tags & (ACL_USER | ACL_GROUP) && !(tags & ACL_MASK) ? list_add(rules, mask) : 0;
+	return tags & (ACL_USER | ACL_GROUP) && !(tags & ACL_MASK) ? vec_push(rules, mask) : 0;
 }
 
 static int compare_rules(const void *a, const void *b)
 {
 	const struct rule *x = a, *y = b;
 
-	return x->tag != y->tag ? order_of(x->tag, y->tag) : order_of(x->id, y->id);
+	return x->tag != y->tag ? compare64(x->tag, y->tag) : compare64(x->id, y->id);
 }
 
 int acl_text_to_xattr(struct slice text, struct bytes *value, struct segfs_error *err)
@@ -141,7 +142,7 @@ int acl_text_to_xattr(struct slice text, struct bytes *value, struct segfs_error
 		rc = supply_mask(&rules);
 	if (!rc)
 		rc = bytes_add(value, &header, sizeof(header));
-	list_sort(&rules, compare_rules);
+	vec_sort(&rules, compare_rules);
 	for (size_t i = 0; !rc && i < rules.count; i++) {
 		const struct posix_acl_xattr_entry entry = {
 			htole16((uint16_t)rules.at[i].tag),
@@ -150,7 +151,7 @@ int acl_text_to_xattr(struct slice text, struct bytes *value, struct segfs_error
 		rc = bytes_add(value, &entry, sizeof(entry));
 	}
 	free(rules.at);
-	return rc == -EINVAL ? explain(err, rc, "its ACL is malformed") : rc;
+	return rc == -EINVAL ? error_set(err, rc, "its ACL is malformed") : rc;
 }
 
 static int print_rule(struct rule rule, struct bytes *text)

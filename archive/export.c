@@ -14,7 +14,7 @@ struct exporting {
 	uint64_t at;
 	struct packer *packer;
 	struct first_names *first_names;
-	LIST(struct run) runs;
+	VEC(struct run) runs;
 	char target[SEGFS_SYMLINK_MAX + 1], buffer[BUFFER_SIZE];
 };
 
@@ -44,7 +44,7 @@ static int read_xattrs(struct exporting *e, struct member *member)
 		              : member_add_xattr(member, names + i, e->buffer, (size_t)size);
 	}
 	free(names);
-	list_sort(&member->xattrs, compare_xattrs);
+	vec_sort(&member->xattrs, compare_xattrs);
 	return rc;
 }
 
@@ -65,11 +65,11 @@ static int find_runs(struct exporting *e, const struct segfs_stat *st)
 			return hole < 0 ? (int)hole : -EIO;
 		if (hole > DATA_OFFSET_MAX)
 			return -EFBIG;
-		run.to = lesser(tar_padded((uint64_t)hole), st->size);
+		run.to = min64(tar_padded((uint64_t)hole), st->size);
 		if (e->runs.count && run.from == offset)
 			e->runs.at[e->runs.count - 1].to = run.to;
 		else
-			rc = list_add(&e->runs, run);
+			rc = vec_push(&e->runs, run);
 		offset = run.to;
 		if (!rc)
 			rc = job_advance(e->job, 0);
@@ -98,7 +98,7 @@ static int copy_run(struct exporting *e, const struct member *member, struct run
 	int rc = 0;
 
 	while (!rc && run.from < run.to) {
-		size_t wanted = (size_t)lesser(run.to - run.from, BUFFER_SIZE);
+		size_t wanted = (size_t)min64(run.to - run.from, BUFFER_SIZE);
 		ssize_t len = segfs_read(e->fs, e->at, member->st.ino, e->buffer, wanted, run.from);
 
 		if (len <= 0)

@@ -15,9 +15,9 @@ static void compose(struct segfs_error *line, const char *path, const char *mess
 	size_t len = path ? strlen(path) : 0;
 
 	if (len > PATH_SHOWN)
-		describe_error(line, "...%s: %s", path + len - PATH_SHOWN, message);
+		error_format(line, "...%s: %s", path + len - PATH_SHOWN, message);
 	else
-		describe_error(line, "%s%s%s", len ? path : "", len ? ": " : "", message);
+		error_format(line, "%s%s%s", len ? path : "", len ? ": " : "", message);
 }
 
 void job_describe(struct job *job, const char *path, const char *format, ...)

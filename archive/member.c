@@ -6,7 +6,7 @@
 int bytes_add(struct bytes *bytes, const void *more, size_t len)
 {
 	while (bytes->room - bytes->len <= len) {
-		if (list_grow(&bytes->at, &bytes->room, bytes->room, 1))
+		if (vec_grow(&bytes->at, &bytes->room, bytes->room + 1, 1))
 			return -ENOMEM;
 	}
 	if (len)
@@ -49,7 +49,7 @@ int member_add_xattr(struct member *member, const char *name, const void *value,
 	if (len)
 		memcpy(xattr.name + name_size, value, len);
 	xattr.value = xattr.name + name_size;
-	if (!list_add(&member->xattrs, xattr))
+	if (!vec_push(&member->xattrs, xattr))
 		return 0;
 	free(xattr.name);
 	return -ENOMEM;
@@ -92,7 +92,7 @@ static int compare_files(const void *a, const void *b)
 {
 	const struct first_name *x = a, *y = b;
 
-	return x->dev != y->dev ? order_of(x->dev, y->dev) : order_of(x->ino, y->ino);
+	return x->dev != y->dev ? compare64(x->dev, y->dev) : compare64(x->ino, y->ino);
 }
 
 int first_names_match(struct first_names **names, uint64_t dev, uint64_t ino, struct member *member)

@@ -27,7 +27,7 @@ struct member {
 	const char *target;  /* of a symbolic link */
 	const char *same_as; /* for a hard link, the path of an earlier member */
 	struct segfs_stat st;
-	LIST(struct xattr) xattrs; /* ACLs among them */
+	VEC(struct xattr) xattrs; /* ACLs among them */
 };
 
 int member_add_xattr(struct member *member, const char *name, const void *value, size_t len);

@@ -100,7 +100,7 @@ static void describe(struct archive_entry *entry, const struct member *member,
 	archive_entry_set_rdev(entry, st->rdev);
 	archive_entry_set_mtime(
 		entry,
-		st->mtime.sec < 0 ? 0 : (time_t)lesser((uint64_t)st->mtime.sec, PLAIN_TIME_MAX), 0);
+		st->mtime.sec < 0 ? 0 : (time_t)min64((uint64_t)st->mtime.sec, PLAIN_TIME_MAX), 0);
 	if (member->same_as)
 		archive_entry_copy_hardlink(entry, member->same_as);
 	else if (S_ISLNK(st->mode))
@@ -241,7 +241,7 @@ static int pass_hole(struct packer *packer, uint64_t end)
 
 	while (!rc && packer->position < end) {
 		rc = hand_over(packer, packer->zeros,
-		               (size_t)lesser(end - packer->position, ZEROS_SIZE));
+		               (size_t)min64(end - packer->position, ZEROS_SIZE));
 		/* Once for each TiB. */
 		if (!rc && packer->position / ZEROS_SIZE % 1024 == 1023)
 			rc = job_advance(packer->job, 0);
@@ -261,7 +261,7 @@ int packer_contents(struct packer *packer, const void *bytes, size_t len, uint64
 int packer_end(struct packer *packer)
 {
 	/* The map of holes goes out with the first bytes, so a file that is all hole needs one. */
-	int rc = packer->position ? 0 : pass_hole(packer, lesser(packer->size, 1));
+	int rc = packer->position ? 0 : pass_hole(packer, min64(packer->size, 1));
 
 	if (!rc)
 		rc = outcome(packer, archive_write_finish_entry(packer->tar) != ARCHIVE_OK);

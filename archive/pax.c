@@ -103,7 +103,7 @@ struct slice slice_split(struct slice *slice, const char *separators)
 	while (first.len < slice->len &&
 	       !(first.at[first.len] && strchr(separators, first.at[first.len])))
 		first.len++;
-	slice_drop(slice, (size_t)lesser(first.len + 1, slice->len));
+	slice_drop(slice, (size_t)min64(first.len + 1, slice->len));
 	return first;
 }
 
@@ -163,7 +163,7 @@ int pax_add_text(struct bytes *records, const char *key, const char *value)
 bool pax_read_time(struct slice value, struct segfs_time *time)
 {
 	bool negative = slice_skip(&value, "-");
-	uint64_t seconds, fraction = 0, unit = NS_PER_SECOND;
+	uint64_t seconds, fraction = 0, unit = NSEC_PER_SEC;
 
 	if (!slice_number(slice_split(&value, "."), (uint64_t)INT64_MAX + negative, &seconds))
 		return false;
@@ -176,7 +176,7 @@ bool pax_read_time(struct slice value, struct segfs_time *time)
 	if (negative && fraction) {
 		if (seconds++ > INT64_MAX)
 			return false;
-		fraction = NS_PER_SECOND - fraction;
+		fraction = NSEC_PER_SEC - fraction;
 	}
 	*time = (struct segfs_time){(int64_t)(negative ? -seconds : seconds), (uint32_t)fraction};
 	return true;
@@ -190,7 +190,7 @@ int pax_add_time(struct bytes *records, const char *key, struct segfs_time time)
 
 	if (time.sec < 0 && fraction) {
 		seconds--;
-		fraction = NS_PER_SECOND - fraction;
+		fraction = NSEC_PER_SEC - fraction;
 	}
 	snprintf(text, sizeof(text), "%s%" PRIu64 ".%09" PRIu64, time.sec < 0 ? "-" : "", seconds,
 	         fraction);

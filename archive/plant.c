@@ -26,8 +26,8 @@ struct planter {
 	struct job *job;
 	struct segfs *fs;
 	/* From the top to the last member's directory. The next member is seldom far off. */
-	LIST(struct level) trail;
-	LIST(struct dated) directories;
+	VEC(struct level) trail;
+	VEC(struct dated) directories;
 
 	const struct member *member;
 	struct segfs_stat made; /* its inode; all zeros for a hard link */
@@ -71,7 +71,7 @@ static int push(struct planter *planter, uint64_t ino, const char *name)
 	int rc = note_acl(planter, &level);
 
 	snprintf(level.name, sizeof(level.name), "%s", name);
-	return rc ? rc : list_add(&planter->trail, level);
+	return rc ? rc : vec_push(&planter->trail, level);
 }
 
 static struct level *innermost(const struct planter *planter)
@@ -123,7 +123,7 @@ static int approach(struct planter *planter, const char *path, bool make,
 			return rc;
 		memcpy(name, next, strlen(next) + 1);
 	}
-	planter->trail.count = lesser(planter->trail.count, depth);
+	planter->trail.count = min64(planter->trail.count, depth);
 	return rc;
 }
 
@@ -332,7 +332,7 @@ int plant_contents(struct planter *planter, const void *bytes, size_t len, uint6
 		uint64_t at = offset + done;
 		bool completes;
 
-		part = (size_t)lesser(len - done, STAGE_SIZE - at % STAGE_SIZE);
+		part = (size_t)min64(len - done, STAGE_SIZE - at % STAGE_SIZE);
 		completes = (at + part) % STAGE_SIZE == 0 || at + part == planter->member->st.size;
 		if (completes && !planter->staged) {
 			rc = store(planter, from, part, at);
@@ -356,7 +356,7 @@ static int complete(struct planter *planter)
 	int rc;
 
 	if (S_ISDIR(planter->made.mode))
-		return list_add(&planter->directories, dated);
+		return vec_push(&planter->directories, dated);
 	rc = store_staged(planter);
 	if (S_ISREG(st->mode) && planter->written != st->size)
 		mask |= SEGFS_SET_SIZE;

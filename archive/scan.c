@@ -88,9 +88,9 @@ static uint64_t find_data(int fd, uint64_t *from, uint64_t size)
 		*from = size;
 	if (data < 0)
 		return size;
-	*from = lesser((uint64_t)data, size);
+	*from = min64((uint64_t)data, size);
 	hole = lseek(fd, data, SEEK_HOLE);
-	return hole > data ? lesser((uint64_t)hole, size) : size;
+	return hole > data ? min64((uint64_t)hole, size) : size;
 }
 
 /* A file that shrinks meanwhile ends where its bytes did. */
@@ -106,7 +106,7 @@ static int copy_contents(struct scanning *s, int fd, bool sparse, struct member 
 			to = find_data(fd, &from, member->st.size);
 			continue;
 		}
-		len = pread(fd, s->buffer, (size_t)lesser(to - from, BUFFER_SIZE), (off_t)from);
+		len = pread(fd, s->buffer, (size_t)min64(to - from, BUFFER_SIZE), (off_t)from);
 		if (len < 0)
 			return errno == EINTR ? -ECANCELED : cannot_read(s, member->path, errno);
 		if (!len)

@@ -65,7 +65,7 @@ int supplement_read(struct supplements *all, struct slice *headers, struct slice
 		if (!type || !strchr("gxXKLAV", type))
 			break;
 		if (type != 'V')
-			body.len = (size_t)lesser(tar_size(headers->at), headers->len);
+			body.len = (size_t)min64(tar_size(headers->at), headers->len);
 		if (TAR_BLOCK + tar_padded(body.len) > headers->len)
 			return -EBADMSG;
 		if (type == 'g')

@@ -12,7 +12,7 @@ struct tour_level {
 	struct tour_level *outer;
 	uint64_t ino;
 	size_t path_len, done;
-	LIST(struct name) names;
+	VEC(struct name) names;
 };
 
 static int compare_names(const void *a, const void *b)
@@ -24,7 +24,7 @@ static int add_name(struct tour_level *level, const struct segfs_dirent *entry)
 {
 	const struct name name = {strdup(entry->name), entry->ino, entry->type};
 
-	if (name.text && !list_add(&level->names, name))
+	if (name.text && !vec_push(&level->names, name))
 		return 0;
 	free(name.text);
 	return -ENOMEM;
@@ -50,7 +50,7 @@ static int push(struct tour *tour, uint64_t dir)
 			cookie = batch[i].next;
 		}
 	} while (!rc && count == BATCH);
-	list_sort(&level->names, compare_names);
+	vec_sort(&level->names, compare_names);
 	return count < 0 ? (int)count : rc;
 }
 

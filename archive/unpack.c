@@ -76,7 +76,7 @@ static int damaged(struct unpacking *u, const char *path, const char *detail)
 static void start_copying(struct unpacking *u)
 {
 	uint64_t mark = (uint64_t)archive_filter_bytes(u->tar, 0);
-	size_t passed = (size_t)lesser(mark - u->mark, u->copy.len);
+	size_t passed = (size_t)min64(mark - u->mark, u->copy.len);
 
 	if (passed < u->copy.len)
 		memmove(u->copy.at, u->copy.at + passed, u->copy.len - passed);

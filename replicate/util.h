@@ -1,4 +1,4 @@
-/* Time, threads and descriptors, for the rest of this directory. */
+/* Time, threads and descriptors, for this layer and the tools. */
 #ifndef REPLICATE_UTIL_H
 #define REPLICATE_UTIL_H
 

@@ -9,7 +9,7 @@
 #define DAY (24 * HOUR)
 #define DIGITS "0123456789"
 #define CAPITALS "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
-#define LAST_SECOND ((time_t)(INT64_MAX / NS_PER_SECOND))
+#define LAST_SECOND ((time_t)(INT64_MAX / NSEC_PER_SEC))
 
 struct written_time {
 	struct tm tm;
@@ -34,7 +34,7 @@ static void skip_spaces(const char **text)
 
 static bool take_number(const char **text, size_t least, size_t most, int *number)
 {
-	size_t digits = lesser(strspn(*text, DIGITS), most);
+	size_t digits = min64(strspn(*text, DIGITS), most);
 
 	if (digits < least)
 		return false;
@@ -46,7 +46,7 @@ static bool take_number(const char **text, size_t least, size_t most, int *numbe
 /* In billionths. */
 static uint64_t take_fraction(const char **text)
 {
-	uint64_t sum = 0, worth = NS_PER_SECOND;
+	uint64_t sum = 0, worth = NSEC_PER_SEC;
 
 	if (!**text || !strchr(".,", **text) || !strspn(*text + 1, DIGITS))
 		return 0;
@@ -113,7 +113,7 @@ static bool read_zone(const char *text, struct written_time *written)
 
 static bool read_time(const char *text, uint64_t now, struct written_time *written)
 {
-	time_t today = (time_t)(now / NS_PER_SECOND);
+	time_t today = (time_t)(now / NSEC_PER_SEC);
 
 	if (take_date(&text, &written->tm)) {
 		if (!*text)
@@ -149,7 +149,7 @@ static int find_local_offset(const char *text, const char *zone, time_t wall, lo
 		strftime(spelled[found++], sizeof(spelled[0]), "%z", &actual);
 	}
 	if (found == 2)
-		return explain(
+		return error_set(
 			err, -EINVAL,
 			"'%s' is ambiguous: daylight saving made it happen twice; add %s for "
 			"the first or %s for the second",
@@ -157,11 +157,11 @@ static int find_local_offset(const char *text, const char *zone, time_t wall, lo
 	if (found)
 		return 0;
 	if (*zone)
-		return explain(
+		return error_set(
 			err, -EINVAL,
 			"'%s': %s was not the local zone then; give an offset such as +01:00", text,
 			zone);
-	return explain(
+	return error_set(
 		err, -EINVAL,
 		"'%s' does not exist: daylight saving skipped it; give another time or a zone",
 		text);
@@ -180,13 +180,13 @@ static int convert(const char *text, const struct written_time *written, uint64_
 	if (normal.tm_mon != given->tm_mon || normal.tm_mday != given->tm_mday ||
 	    normal.tm_hour != given->tm_hour || normal.tm_min != given->tm_min ||
 	    written->offset_hours > 23 || written->offset_minutes > 59)
-		return explain(err, -EINVAL, "'%s' is not a valid date and time", text);
+		return error_set(err, -EINVAL, "'%s' is not a valid date and time", text);
 	if (!written->has_offset)
 		rc = find_local_offset(text, written->zone, second, &offset, err);
 	second -= offset;
 	if (second >= LAST_SECOND)
 		second = LAST_SECOND;
-	*time = second < 0 ? 0 : (uint64_t)second * NS_PER_SECOND + written->nsec;
+	*time = second < 0 ? 0 : (uint64_t)second * NSEC_PER_SEC + written->nsec;
 	return rc;
 }
 
@@ -233,9 +233,8 @@ static bool read_age(const char *text, uint64_t now, uint64_t *time)
 		unit = (uint64_t)take_unit(&text);
 		if (!digits || !unit)
 			return false;
-		*time -=
-			whole > *time / NS_PER_SECOND / unit ? *time : whole * unit * NS_PER_SECOND;
-		*time -= lesser(*time, fraction * unit);
+		*time -= whole > *time / NSEC_PER_SEC / unit ? *time : whole * unit * NSEC_PER_SEC;
+		*time -= min64(*time, fraction * unit);
 		skip_spaces(&text);
 	} while (*text && strcmp(text, "ago") != 0);
 	return true;
@@ -267,12 +266,12 @@ uint64_t clock_now(void)
 
 	if (clock_gettime(CLOCK_REALTIME, &now) || now.tv_sec < 0)
 		return 0;
-	return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
+	return (uint64_t)now.tv_sec * NSEC_PER_SEC + (uint64_t)now.tv_nsec;
 }
 
 struct clock_text clock_local(uint64_t time)
 {
-	time_t second = (time_t)(time / NS_PER_SECOND);
+	time_t second = (time_t)(time / NSEC_PER_SEC);
 	struct clock_text out = {"?"};
 	struct tm tm;
 
@@ -283,7 +282,7 @@ struct clock_text clock_local(uint64_t time)
 
 struct clock_text clock_utc(uint64_t time)
 {
-	time_t second = (time_t)(time / NS_PER_SECOND);
+	time_t second = (time_t)(time / NSEC_PER_SEC);
 	struct clock_text out = {"?"};
 	struct tm tm;
 
@@ -291,7 +290,7 @@ struct clock_text clock_utc(uint64_t time)
 		size_t len = strftime(out.text, sizeof(out.text), "%FT%T", &tm);
 
 		snprintf(out.text + len, sizeof(out.text) - len, ".%09uZ",
-		         (unsigned)(time % NS_PER_SECOND));
+		         (unsigned)(time % NSEC_PER_SEC));
 	}
 	return out;
 }

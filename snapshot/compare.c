@@ -69,10 +69,10 @@ static int compare_data(const struct query *query, const struct state *a, const 
 
 		if (in_a < 0 || in_b < 0)
 			return (int)(in_a < 0 ? in_a : in_b);
-		offset = lesser((uint64_t)in_a, (uint64_t)in_b);
+		offset = min64((uint64_t)in_a, (uint64_t)in_b);
 		if (offset >= end)
 			break;
-		len = lesser(end - offset, CHUNK);
+		len = min64(end - offset, CHUNK);
 		rc = query_step(query);
 		if (!rc)
 			rc = compare_results(x, segfs_read(fs, a->at, a->st.ino, x, len, offset), y,
@@ -98,7 +98,7 @@ int compare_contents(const struct query *query, const struct state *a, const str
 		rc = compare_results(x, segfs_readlink(query->fs, a->at, a->st.ino, x), y,
 		                     segfs_readlink(query->fs, b->at, b->st.ino, y));
 	else
-		rc = compare_data(query, a, b, offset, offset + lesser(len, a->st.size - offset), x,
+		rc = compare_data(query, a, b, offset, offset + min64(len, a->st.size - offset), x,
 		                  y);
 	free(x);
 	return rc;

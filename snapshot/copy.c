@@ -90,7 +90,7 @@ static int each_data_range(int from, int to, off_t size, const struct copy_progr
 			rc = errno == ENXIO ? 0 : failure();
 			break;
 		}
-		len = lesser((uint64_t)(end - offset), CHUNK);
+		len = min64((uint64_t)(end - offset), CHUNK);
 		rc = transfer(from, to, offset, len, buf, compare);
 		offset += (off_t)len;
 		if (!rc && !progress->proceed(progress->context))

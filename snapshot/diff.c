@@ -17,7 +17,7 @@ struct work {
 	const struct query *query;
 	uint64_t from, to;
 	struct diff *diff;
-	LIST(struct clue) clues;
+	VEC(struct clue) clues;
 };
 
 /* 1 if the name leads to the inode. */
@@ -47,7 +47,7 @@ static int add_clue(struct work *work, const struct segfs_change *change)
 		if (!clue.name)
 			return -ENOMEM;
 	}
-	return list_add(&work->clues, clue);
+	return vec_push(&work->clues, clue);
 }
 
 /* For each inode: lost links, new links, and then the rest. */
@@ -61,13 +61,13 @@ static int by_inode(const void *left, const void *right)
 	const struct clue *a = left, *b = right;
 
 	if (a->ino != b->ino)
-		return order_of(a->ino, b->ino);
+		return compare64(a->ino, b->ino);
 	if (rank(a) != rank(b))
 		return rank(a) - rank(b);
 	if (a->name && b->name)
-		return a->dir != b->dir ? order_of(a->dir, b->dir) : strcmp(a->name, b->name);
-	return a->offset != b->offset ? order_of(a->offset, b->offset)
-	                              : order_of(a->length, b->length);
+		return a->dir != b->dir ? compare64(a->dir, b->dir) : strcmp(a->name, b->name);
+	return a->offset != b->offset ? compare64(a->offset, b->offset)
+	                              : compare64(a->length, b->length);
 }
 
 static int gather(struct work *work)
@@ -77,15 +77,15 @@ static int gather(struct work *work)
 	size_t kept = 0;
 	int rc;
 
-	while (!(rc = segfs_next_change(work->query->fs, lesser(work->from, work->to),
-	                                greater(work->from, work->to), &cursor, &change))) {
+	while (!(rc = segfs_next_change(work->query->fs, min64(work->from, work->to),
+	                                max64(work->from, work->to), &cursor, &change))) {
 		rc = query_step(work->query);
 		if (!rc)
 			rc = add_clue(work, &change);
 		if (rc)
 			return rc;
 	}
-	list_sort(&work->clues, by_inode);
+	vec_sort(&work->clues, by_inode);
 	for (size_t i = 0; i < work->clues.count; i++) {
 		if (!kept || by_inode(&work->clues.at[kept - 1], &work->clues.at[i]))
 			work->clues.at[kept++] = work->clues.at[i];
@@ -127,7 +127,7 @@ static int add_link_difference(struct work *work, const struct clue *lost,
 			rc = listing_result(
 				spell(work, work->to, lost->dir, lost->name, &found.old_path));
 	}
-	return rc ? rc : list_add(&work->diff->differences, found);
+	return rc ? rc : vec_push(&work->diff->differences, found);
 }
 
 /* Under each name that the inode has afterwards. */
@@ -141,7 +141,7 @@ static int add_modified(struct work *work, const struct segfs_stat *st)
 	int rc = 0;
 
 	if (st->ino == SEGFS_ROOT)
-		return list_add(&work->diff->differences, found);
+		return vec_push(&work->diff->differences, found);
 	while (!rc && names &&
 	       !(rc = segfs_next_link(work->query->fs, work->to, st->ino, &cursor, &link))) {
 		if (link.span.until <= work->to)
@@ -149,7 +149,7 @@ static int add_modified(struct work *work, const struct segfs_stat *st)
 		names--;
 		rc = spell(work, work->to, link.dir, link.name, &found.path);
 		if (!rc)
-			rc = list_add(&work->diff->differences, found);
+			rc = vec_push(&work->diff->differences, found);
 	}
 	return listing_result(rc);
 }
@@ -191,7 +191,7 @@ static int examine(struct work *work, const struct clue *clues, size_t count)
 		lost += rank(&clues[i]) == 0;
 		gained += rank(&clues[i]) == 1;
 	}
-	for (size_t i = 0; !rc && i < greater(lost, gained); i++)
+	for (size_t i = 0; !rc && i < max64(lost, gained); i++)
 		rc = add_link_difference(work, i < lost ? &clues[i] : NULL,
 		                         i < gained ? &clues[lost + i] : NULL,
 		                         i < gained ? &new.st : &old.st);
@@ -211,7 +211,7 @@ static int by_later_path(const void *left, const void *right)
 	const struct difference *a = left, *b = right;
 	int order = strcmp(later_path(a), later_path(b));
 
-	return order ? order : order_of(a->kind, b->kind);
+	return order ? order : compare64(a->kind, b->kind);
 }
 
 static int by_path(const void *left, const void *right)
@@ -219,7 +219,7 @@ static int by_path(const void *left, const void *right)
 	const struct difference *a = left, *b = right;
 	int order = strcmp(a->path, b->path);
 
-	return order ? order : order_of(a->kind, b->kind);
+	return order ? order : compare64(a->kind, b->kind);
 }
 
 static int compare_replacement(struct work *work, uint64_t old_ino, uint64_t new_ino)
@@ -249,7 +249,7 @@ static int condense(struct work *work, const char *top)
 	struct difference *all = diff->differences.at;
 	size_t count = diff->differences.count, kept = 0;
 
-	list_sort(&diff->differences, by_later_path);
+	vec_sort(&diff->differences, by_later_path);
 	for (size_t i = 0; i < count; i++) {
 		struct difference each = all[i];
 		int rc = 1;
@@ -275,7 +275,7 @@ static int condense(struct work *work, const char *top)
 			all[kept++] = each;
 	}
 	diff->differences.count = kept;
-	list_sort(&diff->differences, by_path);
+	vec_sort(&diff->differences, by_path);
 	return 0;
 }
 

@@ -27,7 +27,7 @@ struct difference {
 };
 
 struct diff {
-	LIST(struct difference) differences; /* by path */
+	VEC(struct difference) differences; /* by path */
 	struct strings paths;
 };
 

@@ -19,8 +19,8 @@ static int check_seen(const struct listing *listing, const struct stay *stay, ui
 
 static int add_version(struct listing *listing, const struct stay *stay, struct segfs_span span)
 {
-	const struct segfs_span shown = {greater(span.from, stay->span.from),
-	                                 lesser(span.until, stay->span.until)};
+	const struct segfs_span shown = {max64(span.from, stay->span.from),
+	                                 min64(span.until, stay->span.until)};
 	struct event event = {.kind = EVENT_MODIFIED,
 	                      .time = shown.from,
 	                      .ino = stay->ino,
@@ -32,7 +32,7 @@ static int add_version(struct listing *listing, const struct stay *stay, struct 
 
 	if (!span_kept(query->fs, shown, &event.tid, &event.last))
 		return 0;
-	event.last = lesser(event.last, query->present);
+	event.last = min64(event.last, query->present);
 	rc = check_seen(listing, stay, event.tid);
 	/* A tree is often made private, and opened when it is whole. */
 	if (rc == -EACCES) {
@@ -46,7 +46,7 @@ static int add_version(struct listing *listing, const struct stay *stay, struct 
 		return rc == -EACCES ? 0 : listing_result(rc);
 	event.size = st.size;
 	event.mode = st.mode;
-	return list_add(&listing->history->events, event);
+	return vec_push(&listing->history->events, event);
 }
 
 /* An empty file is saved on release, and the kernel may send that after the unlink. */
@@ -68,7 +68,7 @@ static int add_versions(struct listing *listing, const struct stay *stay)
 {
 	enum segfs_version which = S_ISREG(stay->type) ? SEGFS_VERSION_SAVE : SEGFS_VERSION_INODE;
 	const struct query *query = listing->query;
-	uint64_t start = lesser(stay->span.until - 1, query->present), at = start;
+	uint64_t start = min64(stay->span.until - 1, query->present), at = start;
 	struct segfs_span span;
 	int rc;
 
@@ -142,7 +142,7 @@ static int add_departure(struct listing *listing, const struct stay *stay)
 		rc = trace_departure(listing, &link, stay->span.until, &event);
 	if (rc)
 		return rc == -EACCES ? 0 : listing_result(rc);
-	return list_add(&listing->history->events, event);
+	return vec_push(&listing->history->events, event);
 }
 
 static void reverse(struct event *first, struct event *last)
@@ -251,7 +251,7 @@ static int check_gone(const struct listing *listing, const struct segfs_link *li
 static int add_deleted(struct listing *listing, const struct stay *dir,
                        const struct segfs_link *link)
 {
-	const struct segfs_span span = {greater(link->span.from, dir->span.from), link->span.until};
+	const struct segfs_span span = {max64(link->span.from, dir->span.from), link->span.until};
 	struct event event = {.time = span.until, .ino = link->ino};
 	const struct query *query = listing->query;
 	char path[PATH_MAX];
@@ -259,7 +259,7 @@ static int add_deleted(struct listing *listing, const struct stay *dir,
 	uint64_t first;
 	int rc;
 
-	if (span.until > lesser(dir->span.until, query->present) ||
+	if (span.until > min64(dir->span.until, query->present) ||
 	    !span_kept(query->fs, span, &first, &event.tid))
 		return 0;
 	event.last = event.tid;
@@ -278,7 +278,7 @@ static int add_deleted(struct listing *listing, const struct stay *dir,
 	event.size = st.size;
 	event.mode = st.mode;
 	event.path = strings_keep(&listing->history->trail.paths, path);
-	return event.path ? list_add(&listing->history->events, event) : -ENOMEM;
+	return event.path ? vec_push(&listing->history->events, event) : -ENOMEM;
 }
 
 static int add_all_deleted(struct listing *listing, const struct stay *dir)
@@ -304,7 +304,7 @@ static int compare_names(const struct event *a, const struct event *b)
 
 static int by_time(const void *a, const void *b)
 {
-	int order = order_of(((const struct event *)a)->time, ((const struct event *)b)->time);
+	int order = compare64(((const struct event *)a)->time, ((const struct event *)b)->time);
 
 	return order ? order : compare_names(a, b);
 }
@@ -329,7 +329,7 @@ int history_of_deleted(const struct query *query, const char *path, struct histo
 			rc = add_all_deleted(&listing, &history->trail.stays.at[i]);
 	}
 	/* A directory that was made again may have lost a name again. The last loss counts. */
-	list_sort(&history->events, by_name);
+	vec_sort(&history->events, by_name);
 	for (size_t i = 0; i < history->events.count; i++) {
 		const struct event *event = &history->events.at[i];
 
@@ -337,7 +337,7 @@ int history_of_deleted(const struct query *query, const char *path, struct histo
 			history->events.at[kept++] = *event;
 	}
 	history->events.count = kept;
-	list_sort(&history->events, by_time);
+	vec_sort(&history->events, by_time);
 	return rc;
 }
 

@@ -33,7 +33,7 @@ struct event {
 };
 
 struct history {
-	LIST(struct event) events; /* oldest first */
+	VEC(struct event) events; /* oldest first */
 	struct trail trail;
 };
 

@@ -19,7 +19,7 @@ struct search {
 
 static int by_inode(const void *a, const void *b)
 {
-	return order_of(((const struct reach *)a)->ino, ((const struct reach *)b)->ino);
+	return compare64(((const struct reach *)a)->ino, ((const struct reach *)b)->ino);
 }
 
 static int count_inode(struct search *search, uint64_t ino)
@@ -49,7 +49,7 @@ static int add_link(struct search *search, const struct segfs_link *link)
 	if ((*slot)->until >= link->span.until)
 		return 0;
 	(*slot)->until = link->span.until;
-	return list_add(&search->list->links, *link);
+	return vec_push(&search->list->links, *link);
 }
 
 /* Each link that the name had in the directory, up to when that left. */
@@ -64,7 +64,7 @@ static int add_name(struct search *search, struct reach dir, const char *name)
 			rc = segfs_last_link(search->query->fs, at, dir.ino, name, &link);
 		if (rc)
 			break;
-		link.span.until = lesser(link.span.until, dir.until);
+		link.span.until = min64(link.span.until, dir.until);
 		rc = add_link(search, &link);
 	}
 	return listing_result(rc);
@@ -166,7 +166,7 @@ struct switching {
 	const struct query *query;
 	bool no_history;
 	struct switch_result *result;
-	LIST(uint64_t) directories; /* switched, but not yet listed */
+	VEC(uint64_t) directories; /* switched, but not yet listed */
 };
 
 /* A directory comes before its contents, so what is created in it meanwhile inherits. */
@@ -184,7 +184,7 @@ static int switch_inode(struct switching *switching, uint64_t ino)
 	}
 	switching->result->skipped += rc == -EMLINK;
 	if (!rc && S_ISDIR(st.mode))
-		rc = list_add(&switching->directories, ino);
+		rc = vec_push(&switching->directories, ino);
 	return rc == -EMLINK ? 0 : listing_result(rc);
 }
 

@@ -5,7 +5,7 @@
 #include "snapshot/trail.h"
 
 struct purge_list {
-	LIST(struct segfs_link) links; /* for segfs_purge(); a directory precedes what it held */
+	VEC(struct segfs_link) links; /* for segfs_purge(); a directory precedes what it held */
 	struct trail trail;
 	uint64_t inodes;
 	uint64_t present; /* of those, how many still have a name, and are no directories */

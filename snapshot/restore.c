@@ -193,8 +193,8 @@ static int set_attributes(struct job *job, const struct held *old, const struct 
 
 static int by_original(const void *a, const void *b)
 {
-	return order_of(((const struct first_link *)a)->original,
-	                ((const struct first_link *)b)->original);
+	return compare64(((const struct first_link *)a)->original,
+	                 ((const struct first_link *)b)->original);
 }
 
 static int remember_link(struct job *job, const struct place *place)

@@ -13,7 +13,7 @@ struct lead {
 struct search {
 	const struct query *query;
 	struct trail *trail;
-	LIST(struct lead) leads;
+	VEC(struct lead) leads;
 };
 
 /* 1 if some directory on the way never had the next name: then `*at` is where to try again. */
@@ -27,16 +27,16 @@ static int descend(const struct query *query, const char *path, uint64_t *at, st
 	while ((rc = path_next(&path, name)) > 0) {
 		rc = -ENOENT;
 		if (S_ISDIR(stay->type))
-			rc = segfs_last_link(query->fs, lesser(*at, stay->span.until - 1),
-			                     stay->ino, name, &link);
+			rc = segfs_last_link(query->fs, min64(*at, stay->span.until - 1), stay->ino,
+			                     name, &link);
 		if (rc == -ENOENT || (!rc && link.span.until <= stay->span.from)) {
 			*at = stay->span.from - 1;
 			return 1;
 		}
 		if (rc)
 			return rc;
-		stay->span.from = greater(stay->span.from, link.span.from);
-		stay->span.until = lesser(stay->span.until, query_span(query, link.span).until);
+		stay->span.from = max64(stay->span.from, link.span.from);
+		stay->span.until = min64(stay->span.until, query_span(query, link.span).until);
 		stay->dir = link.dir;
 		stay->ino = link.ino;
 		stay->type = link.type;
@@ -57,8 +57,8 @@ static int last_stay(const struct query *query, const struct lead *lead, uint64_
 	}
 	if (rc)
 		return rc < 0 ? rc : -ENOENT;
-	stay->span.from = greater(stay->span.from, lead->span.from);
-	stay->span.until = lesser(stay->span.until, lead->span.until);
+	stay->span.from = max64(stay->span.from, lead->span.from);
+	stay->span.until = min64(stay->span.until, lead->span.until);
 	return stay->span.from < stay->span.until ? 0 : -ENOENT;
 }
 
@@ -77,7 +77,7 @@ static int add_former_path(struct search *search, const struct stay *stay, uint6
 	if (rc)
 		return rc == -ENAMETOOLONG ? 0 : listing_result(rc);
 	lead.path = strings_keep(&search->trail->paths, path);
-	return lead.path ? list_add(&search->leads, lead) : -ENOMEM;
+	return lead.path ? vec_push(&search->leads, lead) : -ENOMEM;
 }
 
 /* Rule 3: -ENOENT if the trail ends here. */
@@ -95,7 +95,7 @@ static int follow(struct search *search, const struct lead *lead)
 {
 	const struct query *query = search->query;
 	struct stay stay, earlier = {0};
-	int rc = last_stay(query, lead, lesser(lead->span.until - 1, query->present), &stay);
+	int rc = last_stay(query, lead, min64(lead->span.until - 1, query->present), &stay);
 
 	while (!rc) {
 		int more = last_stay(query, lead, stay.span.from - 1, &earlier);
@@ -104,7 +104,7 @@ static int follow(struct search *search, const struct lead *lead)
 			more = check_same_file(query->fs, &earlier);
 		rc = listing_result(more);
 		if (!rc)
-			rc = list_add(&search->trail->stays, stay);
+			rc = vec_push(&search->trail->stays, stay);
 		if (!rc)
 			rc = add_former_path(search, &stay,
 			                     more ? lead->span.from : earlier.span.until);
@@ -117,7 +117,7 @@ static int follow(struct search *search, const struct lead *lead)
 
 static int by_start(const void *a, const void *b)
 {
-	return order_of(((const struct stay *)a)->span.from, ((const struct stay *)b)->span.from);
+	return compare64(((const struct stay *)a)->span.from, ((const struct stay *)b)->span.from);
 }
 
 int trail_follow(const struct query *query, const char *path, struct trail *trail)
@@ -134,7 +134,7 @@ int trail_follow(const struct query *query, const char *path, struct trail *trai
 		rc = follow(&search, &lead);
 	}
 	free(search.leads.at);
-	list_sort(&trail->stays, by_start);
+	vec_sort(&trail->stays, by_start);
 	return rc;
 }
 

@@ -22,7 +22,7 @@ struct stay {
 };
 
 struct trail {
-	LIST(struct stay) stays; /* oldest first; they do not overlap */
+	VEC(struct stay) stays; /* oldest first; they do not overlap */
 	struct strings paths;
 };
 

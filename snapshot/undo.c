@@ -6,17 +6,17 @@
 #include "snapshot/when.h"
 
 /* rm -r deletes a name at a time. A longer pause than this is taken for another command. */
-#define PAUSE_MAX NS_PER_SECOND
+#define PAUSE_MAX NSEC_PER_SEC
 /* Deletions within this time before the run may be a part of it that stalled. */
-#define DOUBTFUL_TIME (60 * NS_PER_SECOND)
+#define DOUBTFUL_TIME (60 * NSEC_PER_SEC)
 #define BATCH 16
 
 /* What has happened in a tree by the TID `end`. */
 struct survey {
 	const struct query *query;
 	uint64_t top, end;
-	LIST(uint64_t) dirs; /* still to be looked at */
-	LIST(uint64_t) deletions;
+	VEC(uint64_t) dirs; /* still to be looked at */
+	VEC(uint64_t) deletions;
 	uint64_t other_change;  /* the last that was not a deletion */
 	struct segfs_span undo; /* the last undo of the top */
 };
@@ -27,14 +27,14 @@ static int note_name(struct survey *survey, const struct segfs_link *link, uint6
 	struct segfs_span save;
 	int rc = query_step(survey->query);
 
-	survey->other_change = greater(survey->other_change, link->span.from);
+	survey->other_change = max64(survey->other_change, link->span.from);
 	if (!rc && S_ISDIR(link->type))
-		return list_add(&survey->dirs, link->ino);
+		return vec_push(&survey->dirs, link->ino);
 	if (rc || !S_ISREG(link->type))
 		return rc;
 	rc = segfs_last_version(survey->query->fs, until - 1, link->ino, SEGFS_VERSION_SAVE, &save);
 	if (!rc)
-		survey->other_change = greater(survey->other_change, save.from);
+		survey->other_change = max64(survey->other_change, save.from);
 	return listing_result(rc);
 }
 
@@ -50,10 +50,10 @@ static int note_removed(struct survey *survey, const struct segfs_link *link)
 		survey->undo = link->span;
 	rc = path_renamed_to(survey->query->fs, link->ino, link->span.until, &renamed);
 	if (!rc)
-		survey->other_change = greater(survey->other_change, link->span.until);
+		survey->other_change = max64(survey->other_change, link->span.until);
 	if (rc != -ENOENT)
 		return rc;
-	rc = list_add(&survey->deletions, link->span.until);
+	rc = vec_push(&survey->deletions, link->span.until);
 	return rc ? rc : note_name(survey, link, link->span.until);
 }
 
@@ -96,7 +96,7 @@ static int survey_directory(struct survey *survey, uint64_t dir)
 
 static int newest_first(const void *a, const void *b)
 {
-	return order_of(*(const uint64_t *)b, *(const uint64_t *)a);
+	return compare64(*(const uint64_t *)b, *(const uint64_t *)a);
 }
 
 /* The TID that began the last run of deletions, or the last undo. 0 if something else came last. */
@@ -105,7 +105,7 @@ static uint64_t start_of_last_change(struct survey *survey, uint64_t *left_out)
 	const uint64_t *times = survey->deletions.at;
 	size_t count = survey->deletions.count, first = 0;
 
-	list_sort(&survey->deletions, newest_first);
+	vec_sort(&survey->deletions, newest_first);
 	if (!count || times[0] <= survey->other_change)
 		return 0;
 	if (times[0] == survey->undo.until)
@@ -113,10 +113,10 @@ static uint64_t start_of_last_change(struct survey *survey, uint64_t *left_out)
 	/* A run that is long already is allowed a longer stall. */
 	while (first + 1 < count && times[first + 1] > survey->other_change &&
 	       times[first + 1] != survey->undo.until &&
-	       times[first] - times[first + 1] <= greater(PAUSE_MAX, times[0] - times[first]))
+	       times[first] - times[first + 1] <= max64(PAUSE_MAX, times[0] - times[first]))
 		first++;
 	for (size_t i = first + 1; i < count; i++)
-		*left_out += times[i] > greater(survey->other_change, survey->undo.until) &&
+		*left_out += times[i] > max64(survey->other_change, survey->undo.until) &&
 		             times[first] - times[i] < DOUBTFUL_TIME;
 	return times[first];
 }
@@ -126,12 +126,12 @@ static int find_last_change(const struct query *query, const struct stay *stay, 
 {
 	struct survey survey = {.query = query,
 	                        .top = stay->ino,
-	                        .end = lesser(stay->span.until, query->present),
+	                        .end = min64(stay->span.until, query->present),
 	                        .other_change = stay->span.from};
-	int rc = list_add(&survey.dirs, stay->ino);
+	int rc = vec_push(&survey.dirs, stay->ino);
 
 	if (!rc && stay->span.until != SEGFS_NOW)
-		rc = list_add(&survey.deletions, stay->span.until);
+		rc = vec_push(&survey.deletions, stay->span.until);
 	while (!rc && survey.dirs.count)
 		rc = survey_directory(&survey, survey.dirs.at[--survey.dirs.count]);
 	if (!rc)
@@ -164,7 +164,7 @@ static int choose_tree(const struct query *query, const struct stay *stay, bool 
 	if (rc)
 		return rc;
 	if (!start && stay->span.until == SEGFS_NOW)
-		return explain(
+		return error_set(
 			err, -EINVAL,
 			"the last change in this directory was not a deletion; say how far to "
 			"go back with --at");
@@ -196,7 +196,7 @@ static int choose_version(const struct query *query, const struct history *histo
 	}
 	if (stay->span.until != SEGFS_NOW)
 		return choose_before(query, stay, stay->span.until, source);
-	return explain(err, -ENODATA, "has no earlier version");
+	return error_set(err, -ENODATA, "has no earlier version");
 }
 
 static int choose_default(const struct query *query, const char *path, struct undo_source *source,
@@ -249,9 +249,9 @@ int undo_choose(const struct query *query, const char *path, uint64_t at,
 	if (rc != -ENOENT && rc != -EACCES)
 		return rc;
 	if (at == SEGFS_NOW)
-		return explain(err, -ENOENT, "has no history%s",
-		               query->viewer ? " that you have permission to see" : "");
-	return explain(err, -ENOENT, "did not exist at %s%s; see 'segfs history'",
-	               clock_local(at).text,
-	               query->viewer ? ", or you have no permission to see it" : "");
+		return error_set(err, -ENOENT, "has no history%s",
+		                 query->viewer ? " that you have permission to see" : "");
+	return error_set(err, -ENOENT, "did not exist at %s%s; see 'segfs history'",
+	                 clock_local(at).text,
+	                 query->viewer ? ", or you have no permission to see it" : "");
 }

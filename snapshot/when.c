@@ -43,8 +43,8 @@ int when_check_name(const char *name, struct segfs_error *err)
 {
 	const char *fault = name_fault(name);
 
-	return fault ? explain(err, -EINVAL, "the snapshot name '%.100s' %s; choose another", name,
-	                       fault)
+	return fault ? error_set(err, -EINVAL, "the snapshot name '%.100s' %s; choose another",
+	                         name, fault)
 	             : 0;
 }
 
@@ -56,8 +56,9 @@ int when_read(const char *text, uint64_t now, struct when *when, struct segfs_er
 	if (looks_like_tid(text)) {
 		if (!text[2] || strlen(text + 2) > TID_DIGITS ||
 		    text[2 + strspn(text + 2, HEX_DIGITS)])
-			return explain(err, -EINVAL,
-			               "'%.100s' is not a TID (0x and up to 16 hex digits)", text);
+			return error_set(err, -EINVAL,
+			                 "'%.100s' is not a TID (0x and up to 16 hex digits)",
+			                 text);
 		when->value = strtoull(text, NULL, 16);
 		return 0;
 	}
@@ -66,7 +67,7 @@ int when_read(const char *text, uint64_t now, struct when *when, struct segfs_er
 	if (rc != -ENOMSG)
 		return rc;
 	if (name_fault(text))
-		return explain(
+		return error_set(
 			err, -EINVAL,
 			"'%.100s' is not a TID, a snapshot, a time such as '2026-12-21 14:05' "
 			"or an age such as 10m",
@@ -81,20 +82,21 @@ static int check_tid(struct segfs *fs, uint64_t newest, uint64_t tid, struct seg
 	uint64_t before, after;
 
 	if (tid > newest)
-		return explain(err, -ERANGE,
-		               "TID " TID_FORMAT " has not been reached; the newest is " TID_FORMAT,
-		               tid, newest);
+		return error_set(err, -ERANGE,
+		                 "TID " TID_FORMAT
+		                 " has not been reached; the newest is " TID_FORMAT,
+		                 tid, newest);
 	segfs_nearest(fs, tid, &before, &after);
 	if (!before)
-		return explain(err, -ERANGE,
-		               "TID " TID_FORMAT
-		               " is before all that is kept; the oldest is " TID_FORMAT,
-		               tid, after);
+		return error_set(err, -ERANGE,
+		                 "TID " TID_FORMAT
+		                 " is before all that is kept; the oldest is " TID_FORMAT,
+		                 tid, after);
 	if (before != tid)
-		return explain(err, -ERANGE,
-		               "TID " TID_FORMAT " was pruned; the nearest kept are " TID_FORMAT
-		               " and " TID_FORMAT,
-		               tid, before, after);
+		return error_set(err, -ERANGE,
+		                 "TID " TID_FORMAT " was pruned; the nearest kept are " TID_FORMAT
+		                 " and " TID_FORMAT,
+		                 tid, before, after);
 	return 0;
 }
 
@@ -104,7 +106,7 @@ static int find_snapshot(struct segfs *fs, const char *name, uint64_t *tid, stru
 	int rc = segfs_snapshot_find(fs, name, &snapshot);
 
 	if (rc == -ENOENT)
-		return explain(
+		return error_set(
 			err, rc,
 			"there is no snapshot '%.100s', and that is not a TID (0x...), a time "
 			"(14:05) or an age (1d); see 'segfs snapshot list'",
@@ -132,12 +134,12 @@ int when_find(struct segfs *fs, uint64_t present, const struct when *when, uint6
 		rc = find_snapshot(fs, when->name, tid, err);
 		return rc ? rc : check_tid(fs, newest, *tid, err);
 	case WHEN_TIME:
-		segfs_nearest(fs, lesser(when->value, newest), tid, &after);
+		segfs_nearest(fs, min64(when->value, newest), tid, &after);
 		if (*tid)
 			return 0;
-		return explain(err, -ERANGE,
-		               "%s is before all that is kept; the oldest is " TID_FORMAT " (%s)",
-		               clock_local(when->value).text, after, clock_local(after).text);
+		return error_set(err, -ERANGE,
+		                 "%s is before all that is kept; the oldest is " TID_FORMAT " (%s)",
+		                 clock_local(when->value).text, after, clock_local(after).text);
 	default:
 		return -EINVAL;
 	}

@@ -98,12 +98,12 @@ static int add(struct call *call, const struct segfs_progress *progress)
 
 	/* The command has checked that it is unused, but we may be in another mount namespace. */
 	if (rc || !device_id_equal(id, request->device))
-		return explain(call->err, -ENOENT,
-		               "the mount's daemon does not see it at this path");
+		return error_set(call->err, -ENOENT,
+		                 "the mount's daemon does not see it at this path");
 	if (holdings->id.count == SEGFS_DEVICES_MAX)
-		return explain(call->err, -E2BIG, "%s", paths_strerror(-E2BIG));
+		return error_set(call->err, -E2BIG, "%s", paths_strerror(-E2BIG));
 	if (strlen(holdings->volume) + 2 * strlen(request->text) + 3 >= PATH_MAX)
-		return explain(call->err, -ENAMETOOLONG, "the devices' paths would be too long");
+		return error_set(call->err, -ENAMETOOLONG, "the devices' paths would be too long");
 	rc = storage_open(request->text, SEGFS_DEVICE_WRITE, &dev, call->err);
 	if (rc)
 		return rc;
@@ -132,12 +132,14 @@ static int change(struct call *call)
 	if (request->verb == VERB_ADD_DEVICE)
 		return add(call, &progress);
 	if (!request->text[0] && holdings->id.count > 1)
-		return explain(call->err, -EINVAL, "it has several devices; name one of them too");
+		return error_set(call->err, -EINVAL,
+		                 "it has several devices; name one of them too");
 	while (request->text[0] && place < holdings->id.count &&
 	       !device_id_equal(holdings->id.at[place], request->device))
 		place++;
 	if (place == holdings->id.count)
-		return explain(call->err, -ENODEV, "not a device of this volume; see 'segfs info'");
+		return error_set(call->err, -ENODEV,
+		                 "not a device of this volume; see 'segfs info'");
 	if (request->verb == VERB_GROW)
 		return segfs_grow(service->fs, holdings->devices[place], request->size, &progress,
 		                  call->err);
@@ -154,8 +156,8 @@ int holdings_change(struct call *call)
 	int rc;
 
 	if (pthread_mutex_trylock(&holdings->changing))
-		return explain(call->err, -EBUSY,
-		               "the devices are already being changed; wait for that to finish");
+		return error_set(call->err, -EBUSY,
+		                 "the devices are already being changed; wait for that to finish");
 	rc = change(call);
 	if (holdings->changed)
 		holdings->changed(holdings->context, &holdings->id);

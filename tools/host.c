@@ -1,6 +1,7 @@
 #include "tools/host.h"
 
 #include "replicate/hub.h"
+#include "replicate/util.h"
 #include "snapshot/util.h"
 #include "tools/cli.h"
 #include "tools/host_control.h"
@@ -8,7 +9,6 @@
 #include "tools/mounts.h"
 #include "tools/sockets.h"
 #include "tools/storage.h"
-#include "tools/threads.h"
 
 #include <poll.h>
 #include <stdatomic.h>
@@ -140,7 +140,7 @@ static bool let_in(struct host *host, int fd)
 	pthread_mutex_lock(&host->lock);
 	*connection = (struct connection){.host = host, .fd = fd, .service = HOST_SERVICES};
 	started = reap(host) < CONNECTIONS_MAX &&
-	          !thread_start(&connection->thread, converse, connection);
+	          !thread_spawn(&connection->thread, converse, connection);
 	if (started) {
 		connection->next = host->connections;
 		host->connections = connection;
@@ -202,7 +202,7 @@ static void open_door(struct host *host)
 	int rc = sockets_listen(&host->listener, &host->holdings.id);
 
 	if (!rc)
-		rc = thread_start(&host->doorman, keep_door, host);
+		rc = thread_spawn(&host->doorman, keep_door, host);
 	if (!rc)
 		return;
 	sockets_close(&host->listener);
@@ -315,17 +315,17 @@ static int explain_refusal(int rc, struct segfs_error *err)
 {
 	switch (rc) {
 	case -ESRCH:
-		return explain(err, rc, "no process has it open for writing");
+		return error_set(err, rc, "no process has it open for writing");
 	case -ENOTCONN:
-		return explain(err, rc, "the process that has it open does not answer");
+		return error_set(err, rc, "the process that has it open does not answer");
 	case -EACCES:
-		return explain(
+		return error_set(
 			err, rc,
 			"permission denied: only root and the user who has it open may do this");
 	case -EOPNOTSUPP:
-		return explain(err, rc, "the process that has it open does not offer this");
+		return error_set(err, rc, "the process that has it open does not offer this");
 	default:
-		return rc < 0 ? explain(err, rc, "%s", strerror(-rc)) : rc;
+		return rc < 0 ? error_set(err, rc, "%s", strerror(-rc)) : rc;
 	}
 }
 
@@ -337,12 +337,12 @@ static int connect_mount(const char *dir, enum host_service service, struct segf
 	int fd, rc = mounts_find_dir(dir, &entry);
 
 	if (rc == -EMEDIUMTYPE)
-		return explain(err, rc, "neither a segfs mount point nor a volume");
+		return error_set(err, rc, "neither a segfs mount point nor a volume");
 	if (rc)
-		return explain(err, rc, "%s", control_strerror(rc));
+		return error_set(err, rc, "%s", control_strerror(rc));
 	fd = control_open(entry.dir, &status);
 	if (fd < 0)
-		return explain(err, fd, "%s", control_strerror(fd));
+		return error_set(err, fd, "%s", control_strerror(fd));
 	close(fd);
 	return explain_refusal(status.writer ? sockets_connect(&status.volume, status.uid, service)
 	                                     : sockets_connect_volume(status.volume_path, service),
@@ -357,7 +357,7 @@ static int connect_shared(const char *volume, enum host_service service, struct 
 	int rc = sockets_connect_volume(volume, service);
 
 	if (rc == -ENOTCONN && volume_is_written_elsewhere(volume))
-		return explain(err, rc, "its writer is on another host; run this there");
+		return error_set(err, rc, "its writer is on another host; run this there");
 	if (rc < 0 && rc != -ESRCH && !paths_split(volume, &paths)) {
 		int failed = storage_open(paths.at[0], 0, &dev, err);
 

@@ -100,7 +100,7 @@ int host_heal(int fd, const struct segfs_replica *replica, const struct segfs_pr
 	}
 	free(relay);
 	if (rc == -ENOTCONN)
-		return explain(err, rc, "it was unmounted or closed meanwhile; run this again");
+		return error_set(err, rc, "it was unmounted or closed meanwhile; run this again");
 	if (rc)
 		return rc;
 	*result = notice.result;

@@ -38,7 +38,6 @@ tools_segfs_SOURCES = \
 	tools/tally.c tools/tally.h \
 	tools/target.c tools/target.h \
 	tools/textdiff.c tools/textdiff.h \
-	tools/threads.c tools/threads.h \
 	tools/volume.c tools/volume.h \
 	tools/when.c tools/when.h \
 	tools/cmd/commands.h \

@@ -278,10 +278,10 @@ static int run_fusermount(char *dir, bool lazily, struct segfs_error *err)
 	close(ends[0]);
 	close(ends[1]);
 	if (rc)
-		return explain(err, rc, "cannot run fusermount3: %s", strerror(-rc));
+		return error_set(err, rc, "cannot run fusermount3: %s", strerror(-rc));
 	if (len > 0 && message[len - 1] == '\n')
 		message[len - 1] = '\0';
-	return status ? explain(err, -EPERM, "%s", message) : 0;
+	return status ? error_set(err, -EPERM, "%s", message) : 0;
 }
 
 int mounts_detach(char *dir, bool lazily, struct segfs_error *err)
@@ -291,7 +291,7 @@ int mounts_detach(char *dir, bool lazily, struct segfs_error *err)
 	if (errno == EPERM)
 		return run_fusermount(dir, lazily, err);
 	if (errno == EBUSY)
-		return explain(err, -EBUSY,
-		               "busy: a process has a file or its working directory there");
+		return error_set(err, -EBUSY,
+		                 "busy: a process has a file or its working directory there");
 	return last_error();
 }

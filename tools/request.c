@@ -46,9 +46,10 @@ static int list_events(struct call *call)
 		return rc;
 	if (!call->query.viewer && !path_lookup(call->query.fs, SEGFS_NOW, call->path, &st) &&
 	    st.no_history)
-		return explain(call->err, -ENOENT, "keeps no history; see 'segfs nohistory --off'");
-	return explain(call->err, -ENOENT, "has no history%s%s", deleted ? " as a directory" : "",
-	               call->query.viewer ? " that you have permission to see" : "");
+		return error_set(call->err, -ENOENT,
+		                 "keeps no history; see 'segfs nohistory --off'");
+	return error_set(call->err, -ENOENT, "has no history%s%s", deleted ? " as a directory" : "",
+	                 call->query.viewer ? " that you have permission to see" : "");
 }
 
 static int find_undo_source(struct call *call)
@@ -83,7 +84,7 @@ static int list_differences(struct call *call)
 	}
 	diff_free(&diff);
 	if (rc == -EOPNOTSUPP)
-		return explain(call->err, rc, "a diff needs the index; mount without noindex");
+		return error_set(call->err, rc, "a diff needs the index; mount without noindex");
 	return rc;
 }
 
@@ -91,10 +92,11 @@ static int explain_obstacle(struct call *call, uint64_t ino)
 {
 	if (segfs_path(call->query.fs, SEGFS_NOW, ino, call->path, sizeof(call->path)))
 		snprintf(call->path, sizeof(call->path), "inode %" PRIu64, ino);
-	return explain(call->err, -EBUSY,
-	               "%.120s has no past to go back to, and would lose its name; move or delete "
-	               "it first",
-	               call->path);
+	return error_set(
+		call->err, -EBUSY,
+		"%.120s has no past to go back to, and would lose its name; move or delete "
+		"it first",
+		call->path);
 }
 
 static int roll_back(struct call *call)
@@ -110,18 +112,19 @@ static int roll_back(struct call *call)
 	if (rc == -EBUSY)
 		return explain_obstacle(call, tids[ROLLBACK_AFTER]);
 	if (rc == -ENOSPC)
-		return explain(call->err, rc,
-		               "not enough space for the copies that a rollback makes; nothing was "
-		               "changed");
+		return error_set(
+			call->err, rc,
+			"not enough space for the copies that a rollback makes; nothing was "
+			"changed");
 	if (rc && !(service->rollback && tids[ROLLBACK_AFTER]))
-		return explain(call->err, rc, "cannot roll back: %s; run 'segfs scrub'",
-		               strerror(-rc));
+		return error_set(call->err, rc, "cannot roll back: %s; run 'segfs scrub'",
+		                 strerror(-rc));
 	synced = segfs_sync(service->fs, NULL);
 	if (synced)
-		return explain(call->err, synced, "cannot make the rollback durable: %s",
-		               strerror(-synced));
+		return error_set(call->err, synced, "cannot make the rollback durable: %s",
+		                 strerror(-synced));
 	if (rc)
-		return explain(
+		return error_set(
 			call->err, rc,
 			"rolled back, but the mount may show older data (%s); mount it again",
 			strerror(-rc));
@@ -139,7 +142,7 @@ static int create_snapshot(struct call *call)
 	if (!rc)
 		rc = segfs_snapshot_create(call->query.fs, name, call->tids[0], &row.tid);
 	if (rc == -EEXIST)
-		return explain(
+		return error_set(
 			call->err, rc,
 			"the snapshot '%.100s' exists already; delete it or choose another name",
 			name);
@@ -154,8 +157,8 @@ static int delete_snapshot(struct call *call)
 	int rc = segfs_snapshot_delete(call->query.fs, name);
 
 	if (rc == -ENOENT || rc == -EINVAL || rc == -ENAMETOOLONG)
-		return explain(call->err, -ENOENT,
-		               "there is no snapshot '%.100s'; see 'segfs snapshot list'", name);
+		return error_set(call->err, -ENOENT,
+		                 "there is no snapshot '%.100s'; see 'segfs snapshot list'", name);
 	if (!rc && call->service->drop_views)
 		call->service->drop_views(call->service->mount);
 	return rc ? rc : segfs_sync(call->query.fs, NULL);
@@ -165,19 +168,19 @@ static int by_age(const void *left, const void *right)
 {
 	const struct segfs_snapshot *a = left, *b = right;
 
-	return a->tid != b->tid ? order_of(a->tid, b->tid) : order_of(a->created, b->created);
+	return a->tid != b->tid ? compare64(a->tid, b->tid) : compare64(a->created, b->created);
 }
 
 static int list_snapshots(struct call *call)
 {
-	LIST(struct segfs_snapshot) all = {0};
+	VEC(struct segfs_snapshot) all = {0};
 	struct segfs_snapshot each = {0};
 	uint64_t *tids, *bytes;
 	int rc = 0;
 
 	while (!rc && !(rc = segfs_snapshot_next(call->query.fs, each.next, &each)))
-		rc = list_add(&all, each);
-	list_sort(&all, by_age);
+		rc = vec_push(&all, each);
+	vec_sort(&all, by_age);
 	tids = calloc(all.count + 1, sizeof(*tids));
 	bytes = calloc(all.count + 1, sizeof(*bytes));
 	rc = tids && bytes ? listing_result(rc) : -ENOMEM;
@@ -257,8 +260,9 @@ static int check_role(struct call *call, unsigned flags)
 
 	segfs_info(call->service->fs, &info);
 	if (info.slave && (flags & MASTER_ONLY))
-		return explain(call->err, -EROFS, REQUEST_ON_SLAVE);
-	return info.tid || (flags & PINS_NOTHING) ? 0 : explain(call->err, -ENODATA, VOLUME_EMPTY);
+		return error_set(call->err, -EROFS, REQUEST_ON_SLAVE);
+	return info.tid || (flags & PINS_NOTHING) ? 0
+	                                          : error_set(call->err, -ENODATA, VOLUME_EMPTY);
 }
 
 static int admit(struct call *call, unsigned flags)
@@ -267,23 +271,24 @@ static int admit(struct call *call, unsigned flags)
 	int rc;
 
 	if (service->viewer && (flags & ADMIN))
-		return explain(call->err, -EPERM,
-		               "permission denied: only root and the mount's owner may do this");
+		return error_set(call->err, -EPERM,
+		                 "permission denied: only root and the mount's owner may do this");
 	if (service->viewer && service->past_hidden)
-		return explain(call->err, -EPERM,
-		               "permission denied: the past is turned off on this mount (nopast)");
+		return error_set(
+			call->err, -EPERM,
+			"permission denied: the past is turned off on this mount (nopast)");
 	rc = check_role(call, flags);
 	if (rc)
 		return rc;
 	if (!service->writable && (flags & WRITES))
-		return explain(
+		return error_set(
 			call->err, -EROFS,
 			"mounted read-only; name the volume or its read-write mount instead");
 	if (service->fetch && (flags & FETCHES))
 		rc = service->fetch(service->mount, flags & NEEDS_EVERY_WRITE);
 	if (rc)
-		return explain(call->err, rc, "a write to a file that is still open was lost: %s",
-		               strerror(-rc));
+		return error_set(call->err, rc, "a write to a file that is still open was lost: %s",
+		                 strerror(-rc));
 	return flags & TAKES_PATH ? path_append(call->path, call->request->text) : 0;
 }
 

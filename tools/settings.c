@@ -119,8 +119,8 @@ static bool read_seconds(const char *text, uint64_t *seconds)
 		return true;
 	if (strcmp(text, "0") != 0 && !clock_parse_duration(text, &nanoseconds))
 		return false;
-	*seconds = nanoseconds / NS_PER_SECOND;
-	return nanoseconds % NS_PER_SECOND == 0;
+	*seconds = nanoseconds / NSEC_PER_SEC;
+	return nanoseconds % NSEC_PER_SEC == 0;
 }
 
 static bool read_switch(const char *text, uint64_t *value)
@@ -138,7 +138,7 @@ static bool read_switch(const char *text, uint64_t *value)
 
 static bool read_time_out(const char *text, uint64_t *ms)
 {
-	const uint64_t ns_per_ms = NS_PER_SECOND / MS_PER_SECOND;
+	const uint64_t ns_per_ms = NSEC_PER_SEC / MS_PER_SECOND;
 	size_t digits = strspn(text, "0123456789");
 	uint64_t nanoseconds;
 
@@ -193,7 +193,7 @@ int settings_parse(char *line, struct setting_changes *changes, struct segfs_err
 	normalize(line);
 	key = trim(strsep(&line, "="));
 	if (!line)
-		return *key ? explain(err, -EINVAL, "'%.100s' is not KEY=VALUE", key) : 0;
+		return *key ? error_set(err, -EINVAL, "'%.100s' is not KEY=VALUE", key) : 0;
 	value = trim(line);
 	/* As the option of mkfs and repack is spelled. */
 	if (!strcmp(key, "compress"))
@@ -202,14 +202,14 @@ int settings_parse(char *line, struct setting_changes *changes, struct segfs_err
 		if (strcmp(key, known[each].name) != 0)
 			continue;
 		if (!read_value(each, value, &changes->values[each]))
-			return explain(err, -EINVAL, "%s takes %s, not '%.100s'", key,
-			               known[each].expected, value);
+			return error_set(err, -EINVAL, "%s takes %s, not '%.100s'", key,
+			                 known[each].expected, value);
 		if (ambiguity)
-			return explain(err, -EINVAL, "%s: %s", key, ambiguity);
+			return error_set(err, -EINVAL, "%s: %s", key, ambiguity);
 		changes->given |= 1U << each;
 		return 1;
 	}
-	return explain(err, -EINVAL, "there is no setting '%.100s'", key);
+	return error_set(err, -EINVAL, "there is no setting '%.100s'", key);
 }
 
 void settings_list(const struct segfs_config *config, uint64_t values[SETTINGS])

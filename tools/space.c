@@ -38,9 +38,9 @@ static void measure(struct segfs *fs, uint64_t usage[USAGES])
 static int finish(const struct call *call, int rc, uint64_t figures[FIGURES])
 {
 	if (rc == -ECANCELED)
-		return explain(call->err, rc, "interrupted; run the same command again to go on");
+		return error_set(call->err, rc, "interrupted; run the same command again to go on");
 	if (rc == -EIO)
-		return explain(call->err, rc, "%s; run 'segfs scrub'", strerror(-rc));
+		return error_set(call->err, rc, "%s; run 'segfs scrub'", strerror(-rc));
 	if (rc)
 		return rc;
 	measure(call->query.fs, &figures[FIGURE_AFTER]);
@@ -104,8 +104,8 @@ static int choose_range(struct call *call, struct segfs_prune_options *options)
 		rc = find_bound(call, &when[0], &from);
 	if (!rc && when[1].kind != WHEN_PRESENT)
 		rc = find_bound(call, &when[1], &to);
-	options->first = lesser(from, to) + 1;
-	options->last = greater(greater(from, to), 1) - 1;
+	options->first = min64(from, to) + 1;
+	options->last = max64(max64(from, to), 1) - 1;
 	return rc;
 }
 
@@ -141,7 +141,7 @@ static uint64_t steady_clock(void)
 	struct timespec now = {0};
 
 	clock_gettime(CLOCK_MONOTONIC, &now);
-	return (uint64_t)now.tv_sec * NS_PER_SECOND + (uint64_t)now.tv_nsec;
+	return (uint64_t)now.tv_sec * NSEC_PER_SEC + (uint64_t)now.tv_nsec;
 }
 
 /* The first round is always finished, so that any limit makes progress. */
@@ -158,12 +158,11 @@ static bool within_limit(void *context, const char *stage, uint64_t done, uint64
 
 static uint64_t round_bytes(struct segfs *fs, uint64_t limit)
 {
-	uint64_t bytes = limit / (NS_PER_SECOND / ROUND_BYTES_PER_SECOND);
+	uint64_t bytes = limit / (NSEC_PER_SEC / ROUND_BYTES_PER_SECOND);
 	struct segfs_info info;
 
 	segfs_info(fs, &info);
-	return limit ? lesser(greater(bytes, ROUND_SEGMENTS_MIN * info.segment_size),
-	                      ROUND_BYTES_MAX)
+	return limit ? min64(max64(bytes, ROUND_SEGMENTS_MIN * info.segment_size), ROUND_BYTES_MAX)
 	             : 0;
 }
 
@@ -203,18 +202,18 @@ int serve_no_history(struct call *call)
 	int rc = path_lookup(call->query.fs, SEGFS_NOW, call->path, &st);
 
 	if (!rc && st.ino == SEGFS_ROOT && !off)
-		return explain(call->err, -EPERM,
-		               "the root always keeps history; name what is under it, or shorten "
-		               "the retention with 'segfs config'");
+		return error_set(call->err, -EPERM,
+		                 "the root always keeps history; name what is under it, or shorten "
+		                 "the retention with 'segfs config'");
 	if (!rc)
 		rc = no_history_set_tree(&call->query, st.ino, !off, &result);
 	if (!rc)
 		rc = segfs_sync(call->query.fs, NULL);
 	if (!rc && result.skipped)
-		return explain(call->err, -EMLINK,
-		               "done but for %" PRIu64 " links to files with over 256 names; "
-		               "replace those by copies",
-		               result.skipped);
+		return error_set(call->err, -EMLINK,
+		                 "done but for %" PRIu64 " links to files with over 256 names; "
+		                 "replace those by copies",
+		                 result.skipped);
 	figures[FIGURE_INODES] = result.changed;
 	return finish(call, rc, figures);
 }
@@ -245,14 +244,15 @@ static int find_purged(struct call *call, struct purge_list *list, uint64_t figu
 		rc = purge_list_find(&call->query, call->path, list);
 	}
 	if (!rc && !list->links.count && names_a_view(call->path))
-		return explain(
+		return error_set(
 			call->err, -EINVAL,
 			"leads into the past; give the file's own path, without .segfs or @@");
 	figures[FIGURE_INODES] = list->inodes;
 	figures[FIGURE_PRESENT] = list->present;
 	if (!rc && list->open)
-		return explain(call->err, -EBUSY,
-		               "a deleted version is still open, so nothing was purged; close it");
+		return error_set(
+			call->err, -EBUSY,
+			"a deleted version is still open, so nothing was purged; close it");
 	return rc;
 }
 
@@ -284,23 +284,24 @@ static int destroy(struct call *call, const struct purge_list *list, uint64_t fi
 	figures[FIGURE_RECORDS] = result.records;
 	figures[FIGURE_BYTES] = result.bytes;
 	if (rc == -EBUSY)
-		return explain(
+		return error_set(
 			call->err, rc,
 			"purged, but not yet erased, as a digest, a check or a noindex mount "
 			"is reading the volume; run this again afterwards");
 	if (rc == -ETXTBSY)
-		return explain(call->err, rc,
-		               "a deleted version is still open; close it and run this again");
+		return error_set(call->err, rc,
+		                 "a deleted version is still open; close it and run this again");
 	if (rc == -ENOSPC)
-		return explain(call->err, rc,
-		               "too full to finish erasing; delete something and run this again");
+		return error_set(call->err, rc,
+		                 "too full to finish erasing; delete something and run this again");
 	if (!rc && result.unerased)
-		return explain(call->err, -EUCLEAN,
-		               "purged, but old bytes remain beside damaged data; run segfs scrub, "
-		               "heal or delete the files that it names, and purge them again");
+		return error_set(
+			call->err, -EUCLEAN,
+			"purged, but old bytes remain beside damaged data; run segfs scrub, "
+			"heal or delete the files that it names, and purge them again");
 	/* The erasing was not in vain: it takes what has been pruned, or kept no history. */
 	if (!rc && !list->links.count && !result.resumed)
-		return explain(
+		return error_set(
 			call->err, -ENOENT,
 			"has no history to purge; only bytes that no version uses were erased");
 	return rc ? rc : told;

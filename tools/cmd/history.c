@@ -16,7 +16,7 @@ struct listing {
 	uint64_t limit;
 	struct target target;
 	struct request request;
-	LIST(struct row) rows;
+	VEC(struct row) rows;
 	struct strings paths;
 	uint64_t printed;
 };
@@ -51,7 +51,7 @@ static int keep_row(void *context, const struct row *row)
 		return -EPROTO;
 	copy.path = strings_keep(&listing->paths, row->path);
 	copy.other = row->other ? strings_keep(&listing->paths, row->other) : NULL;
-	return copy.path && (copy.other || !row->other) ? list_add(&listing->rows, copy) : -ENOMEM;
+	return copy.path && (copy.other || !row->other) ? vec_push(&listing->rows, copy) : -ENOMEM;
 }
 
 static bool is_gone(const struct row *row)

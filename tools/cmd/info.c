@@ -7,7 +7,7 @@
 #include <time.h>
 
 #define MAP_WIDTH 64
-#define NS_PER_SECOND 1000000000
+#define NSEC_PER_SEC 1000000000
 
 struct settings {
 	bool json, segments;
@@ -131,7 +131,7 @@ static int draw_map(struct target *target)
 
 static void print_tid(const char *title, uint64_t tid)
 {
-	time_t seconds = (time_t)(tid / NS_PER_SECOND);
+	time_t seconds = (time_t)(tid / NSEC_PER_SEC);
 	char date[64] = "";
 	struct tm local;
 

@@ -74,7 +74,7 @@ static ssize_t write_stream(void *context, const void *buf, size_t len)
 		rc = fd_await(transfer->fd, POLLOUT, transfer->stop_fd, NEVER);
 		if (rc == -ECANCELED &&
 		    poll(&(struct pollfd){transfer->fd, POLLOUT, 0}, 1, 0) > 0) {
-			len = (size_t)lesser(len, PIPE_BUF);
+			len = (size_t)min64(len, PIPE_BUF);
 			rc = 0;
 		}
 	} while (!rc && (rc = settle(transfer, write(transfer->fd, buf, len))) == -EAGAIN);

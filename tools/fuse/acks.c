@@ -1,9 +1,9 @@
 #include "tools/fuse/acks.h"
 
 #include "replicate/hub.h"
+#include "replicate/util.h"
 #include "snapshot/util.h"
 #include "tools/fuse/adapter.h"
-#include "tools/threads.h"
 
 struct ack {
 	fuse_req_t req;
@@ -43,7 +43,7 @@ static void *work(void *context)
 		int rc;
 
 		for (const struct ack *each = all; each; each = each->next)
-			newest = greater(newest, each->tid);
+			newest = max64(newest, each->tid);
 		replicate_hub_await(host_hub(adapter->host), newest);
 		pthread_mutex_lock(&acks->lock);
 		rc = acks->stopping ? -EIO : 0;
@@ -69,7 +69,7 @@ static int submit(struct adapter *adapter, const struct ack *ack)
 	pthread_mutex_lock(&acks->lock);
 	rc = acks->stopping ? -EIO : 0;
 	if (!rc && !acks->started)
-		rc = thread_start(&acks->thread, work, adapter);
+		rc = thread_spawn(&acks->thread, work, adapter);
 	if (!rc) {
 		acks->started = true;
 		copy->next = acks->waiting;

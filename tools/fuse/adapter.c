@@ -42,9 +42,9 @@ static int serve_job(void *owner, struct service *service, const struct request 
 	int rc = adapter->reader.volume ? reader_open_steady(&adapter->reader, &own) : 0;
 
 	if (rc)
-		return explain(err, rc, "cannot open its volume again: %s", strerror(-rc));
+		return error_set(err, rc, "cannot open its volume again: %s", strerror(-rc));
 	if (adapter->host && holdings_confirm(adapter->holdings) == -ESTALE)
-		return explain(err, -EIO, HOLDINGS_LOST);
+		return error_set(err, -EIO, HOLDINGS_LOST);
 	service->fs = own.fs ? own.fs : adapter->fs;
 	service->at = adapter->at;
 	service->writable = adapter->host;

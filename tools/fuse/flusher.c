@@ -1,6 +1,6 @@
 #include "tools/fuse/flusher.h"
 
-#include "tools/threads.h"
+#include "replicate/util.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -36,7 +36,7 @@ int flusher_start(struct flusher *flusher)
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 		.changed = PTHREAD_COND_INITIALIZER,
 	};
-	return thread_start(&flusher->thread, work, flusher);
+	return thread_spawn(&flusher->thread, work, flusher);
 }
 
 void flusher_stop(struct flusher *flusher)

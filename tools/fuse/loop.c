@@ -1,6 +1,6 @@
 #include "tools/fuse/loop.h"
 
-#include "tools/threads.h"
+#include "replicate/util.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -210,7 +210,7 @@ static int add_worker(struct loop *loop)
 	int rc;
 
 	*worker = (struct worker){.loop = loop, .buffer = malloc(loop->buffer_size)};
-	rc = worker->buffer ? thread_start(&worker->thread, work, worker) : -ENOMEM;
+	rc = worker->buffer ? thread_spawn(&worker->thread, work, worker) : -ENOMEM;
 	if (rc)
 		free(worker->buffer);
 	else

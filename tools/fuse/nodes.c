@@ -32,22 +32,22 @@ struct known {
 
 static int compare_ids(const void *a, const void *b)
 {
-	return order_of(((const struct node *)a)->id, ((const struct node *)b)->id);
+	return compare64(((const struct node *)a)->id, ((const struct node *)b)->id);
 }
 
 static int compare_inodes(const void *left, const void *right)
 {
 	const struct node *a = left, *b = right;
 
-	return a->ino != b->ino ? order_of(a->ino, b->ino)
-	                        : order_of((uintptr_t)a->view, (uintptr_t)b->view);
+	return a->ino != b->ino ? compare64(a->ino, b->ino)
+	                        : compare64((uintptr_t)a->view, (uintptr_t)b->view);
 }
 
 static int compare_names(const void *left, const void *right)
 {
 	const struct view_name *a = left, *b = right;
 
-	return a->parent != b->parent ? order_of(a->parent, b->parent) : strcmp(a->name, b->name);
+	return a->parent != b->parent ? compare64(a->parent, b->parent) : strcmp(a->name, b->name);
 }
 
 static void *find(const void *key, void *const *tree, int (*compare)(const void *, const void *))
@@ -322,7 +322,7 @@ uint64_t nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups)
 	known = find_id(nodes, id);
 	if (known) {
 		ino = known->node.view ? 0 : known->node.ino;
-		known->lookups -= lesser(lookups, known->lookups);
+		known->lookups -= min64(lookups, known->lookups);
 		if (!known->lookups)
 			remove_known(nodes, known);
 	} else if (counts_get(&nodes->plain, id)) {
@@ -445,17 +445,17 @@ uint64_t nodes_busy_view(struct nodes *nodes, const struct view_name *name)
 
 size_t nodes_idle_views(struct nodes *nodes, bool all, struct view_name **names)
 {
-	LIST(struct view_name) idle = {0};
+	VEC(struct view_name) idle = {0};
 	uint64_t now;
 
 	pthread_mutex_lock(&nodes->lock);
 	now = now_ms();
 	for (struct view *view = nodes->views; view; view = view->next) {
 		uint64_t wait =
-			greater(IDLE_MS, lesser(view->offered_ms - view->used_ms, IDLE_MAX_MS));
+			max64(IDLE_MS, min64(view->offered_ms - view->used_ms, IDLE_MAX_MS));
 
 		/* Without memory, the view waits for the next round. */
-		if ((all || now - view->offered_ms >= wait) && !list_add(&idle, view->name))
+		if ((all || now - view->offered_ms >= wait) && !vec_push(&idle, view->name))
 			view->offered_ms = now;
 	}
 	pthread_mutex_unlock(&nodes->lock);
@@ -489,7 +489,7 @@ void nodes_wake(struct nodes *nodes)
 }
 
 struct collection {
-	LIST(uint64_t) ids;
+	VEC(uint64_t) ids;
 	bool all;
 	int rc;
 };
@@ -501,7 +501,7 @@ static void collect(const void *slot, VISIT visit, void *context)
 
 	if ((visit == postorder || visit == leaf) && !collection->rc &&
 	    (collection->all || node->kind != NODE_LIVE))
-		collection->rc = list_add(&collection->ids, node->id);
+		collection->rc = vec_push(&collection->ids, node->id);
 }
 
 int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count)
@@ -513,7 +513,7 @@ int nodes_list(struct nodes *nodes, bool all, uint64_t **ids, size_t *count)
 	pthread_mutex_lock(&nodes->lock);
 	twalk_r(nodes->by_id, collect, &collection);
 	while (all && !collection.rc && (id = counts_next(&nodes->plain, &position)))
-		collection.rc = list_add(&collection.ids, id);
+		collection.rc = vec_push(&collection.ids, id);
 	pthread_mutex_unlock(&nodes->lock);
 	*ids = collection.ids.at;
 	*count = collection.ids.count;

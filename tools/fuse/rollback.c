@@ -20,7 +20,7 @@ struct stale {
 struct refresh {
 	struct adapter *adapter;
 	uint64_t before, after;
-	LIST(struct stale) inodes, entries;
+	VEC(struct stale) inodes, entries;
 	struct strings names;
 };
 
@@ -31,7 +31,7 @@ static int add_entry(struct refresh *refresh, const struct segfs_link *link)
 	if (!entry.id)
 		return 0;
 	entry.name = strings_keep(&refresh->names, link->name);
-	return entry.name ? list_add(&refresh->entries, entry) : -ENOMEM;
+	return entry.name ? vec_push(&refresh->entries, entry) : -ENOMEM;
 }
 
 static int add_inode(struct refresh *refresh, uint64_t ino, bool contents)
@@ -43,7 +43,7 @@ static int add_inode(struct refresh *refresh, uint64_t ino, bool contents)
 		refresh->inodes.at[refresh->inodes.count - 1].contents |= contents;
 		return 0;
 	}
-	return inode.id ? list_add(&refresh->inodes, inode) : 0;
+	return inode.id ? vec_push(&refresh->inodes, inode) : 0;
 }
 
 /* Invalidating a name would unmount what is on it, so one that reads the same is spared. */

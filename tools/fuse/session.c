@@ -1,8 +1,8 @@
 #include "tools/fuse/session.h"
 
+#include "replicate/util.h"
 #include "tools/fuse/handshake.h"
 #include "tools/mounts.h"
-#include "tools/threads.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -143,7 +143,7 @@ static int start_serving(struct session *session)
 
 	if (rc)
 		return rc;
-	rc = thread_start(&session->tidier, tidy, session);
+	rc = thread_spawn(&session->tidier, tidy, session);
 	if (!rc && (rc = loop_start(session->adapter.session, note_end, session, &session->loop)))
 		stop_tidying(session);
 	if (rc)

@@ -81,12 +81,12 @@ void slave_touch(struct adapter *adapter, uint64_t ino)
 	slave->past_touched |= !ino;
 	if (slave->all_touched || (count && slave->touched.at[count - 1] == ino))
 		return;
-	slave->all_touched = !ino || count == TOUCHED_MAX || list_add(&slave->touched, ino);
+	slave->all_touched = !ino || count == TOUCHED_MAX || vec_push(&slave->touched, ino);
 }
 
 static int compare_numbers(const void *a, const void *b)
 {
-	return order_of(*(const uint64_t *)a, *(const uint64_t *)b);
+	return compare64(*(const uint64_t *)a, *(const uint64_t *)b);
 }
 
 /* Turns the inodes that were touched into the ids of their nodes. Without memory, into fewer. */
@@ -99,10 +99,10 @@ static void find_touched(struct adapter *adapter)
 	if (slave->all_touched) {
 		free(list);
 		(void)nodes_list(&adapter->nodes, true, &slave->touched.at, &slave->touched.count);
-		slave->touched.room = slave->touched.count;
+		slave->touched.capacity = slave->touched.count;
 		return;
 	}
-	list_sort(&slave->touched, compare_numbers);
+	vec_sort(&slave->touched, compare_numbers);
 	for (size_t i = 0; i < slave->touched.count; i++) {
 		uint64_t id = list[i] == last ? 0 : nodes_find_live(&adapter->nodes, list[i]);
 
@@ -123,7 +123,7 @@ static void retire_if_deleted(struct adapter *adapter, uint64_t id)
 	    segfs_getattr(adapter->fs, SEGFS_NOW, node.ino, 0, &st) != -ENOENT)
 		return;
 	pthread_mutex_lock(&slave->lock);
-	if (list_add(&slave->retired, id) || nodes_retire(&adapter->nodes, id, slave->tid))
+	if (vec_push(&slave->retired, id) || nodes_retire(&adapter->nodes, id, slave->tid))
 		(void)nodes_retire(&adapter->nodes, id, 0);
 	pthread_mutex_unlock(&slave->lock);
 }
@@ -238,7 +238,7 @@ ssize_t slave_read(struct adapter *adapter, const struct node *node, pid_t threa
 		place.offset += SLAVE_READ_MAX;
 		place.tid = at;
 		pthread_mutex_lock(&slave->lock);
-		if (list_add(&slave->reads, place))
+		if (vec_push(&slave->reads, place))
 			segfs_unpin(adapter->fs, at);
 		pthread_mutex_unlock(&slave->lock);
 	}

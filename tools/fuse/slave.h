@@ -40,14 +40,14 @@ struct slave {
 	_Atomic uint64_t announced;
 
 	/* The receiver's thread has these to itself. */
-	LIST(uint64_t) touched;
+	VEC(uint64_t) touched;
 	bool all_touched, past_touched;
 
 	pthread_mutex_t
 		lock; /* guards what follows; inside the gate, and outside the nodes' lock */
 	void *listings;
-	LIST(struct split_read) reads;
-	LIST(uint64_t) retired;
+	VEC(struct split_read) reads;
+	VEC(uint64_t) retired;
 	size_t aged; /* how many of those were there at the last slave_let_go() */
 };
 

@@ -50,7 +50,7 @@ struct segfs_stat virtual_stat(struct adapter *adapter, uint64_t id)
 	uint64_t newest, after;
 
 	segfs_nearest(adapter->fs, adapter->at, &newest, &after);
-	st.mtime.sec = (int64_t)(newest / NS_PER_SECOND);
+	st.mtime.sec = (int64_t)(newest / NSEC_PER_SEC);
 	st.atime = st.ctime = st.mtime;
 	return st;
 }

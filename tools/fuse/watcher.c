@@ -2,7 +2,6 @@
 
 #include "replicate/util.h"
 #include "tools/fuse/adapter.h"
-#include "tools/threads.h"
 
 #define LOOK_MS 100
 #define RETRY_MS 2000
@@ -77,7 +76,7 @@ static void *follow(void *context)
 		failing = rc;
 		current = !rc;
 		pause = rc ? RETRY_MS * NSEC_PER_MS
-		           : greater(LOOK_MS * NSEC_PER_MS, steady_now() - began);
+		           : max64(LOOK_MS * NSEC_PER_MS, steady_now() - began);
 	}
 	return NULL;
 }
@@ -90,7 +89,7 @@ int watcher_start(struct adapter *adapter)
 	pthread_mutex_lock(&watcher->lock);
 	if (!watcher->started && !watcher->stopping &&
 	    (adapter->reader.follows || (adapter->host && adapter->holdings->shared))) {
-		rc = thread_start(&watcher->thread, adapter->host ? guard_lease : follow, adapter);
+		rc = thread_spawn(&watcher->thread, adapter->host ? guard_lease : follow, adapter);
 		watcher->started = !rc;
 	}
 	pthread_mutex_unlock(&watcher->lock);
