@@ -2,7 +2,7 @@
 #ifndef PIECES_BATCH_H
 #define PIECES_BATCH_H
 
-#include "pieces/piece.h"
+#include "pieces/store/piece.h"
 
 /* Reports if it could not get to the end of the input, or if any reply was an error. */
 int batch_run(struct slots *slots, struct piece *room);

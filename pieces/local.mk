@@ -3,10 +3,10 @@ EXTRA_DIST += docs/pieces.md
 
 noinst_LTLIBRARIES += libpieces.la
 libpieces_la_SOURCES = \
-	pieces/filter.c pieces/filter.h \
-	pieces/piece.c pieces/piece.h \
-	pieces/slots.c pieces/slots.h \
-	pieces/survey.c pieces/survey.h
+	pieces/store/filter.c pieces/store/filter.h \
+	pieces/store/piece.c pieces/store/piece.h \
+	pieces/store/slots.c pieces/store/slots.h \
+	pieces/store/survey.c pieces/store/survey.h
 
 tools_segfs_SOURCES += \
 	pieces/batch.c pieces/batch.h \

@@ -2,8 +2,8 @@
 #ifndef PIECES_ORDER_H
 #define PIECES_ORDER_H
 
-#include "pieces/piece.h"
-#include "pieces/survey.h"
+#include "pieces/store/piece.h"
+#include "pieces/store/survey.h"
 
 #include <stdio.h>
 

@@ -5,8 +5,8 @@
 #include "tests/support/findings.h"
 #include "tests/unit/unit.h"
 
-#include "pieces/piece.h"
-#include "pieces/survey.h"
+#include "pieces/store/piece.h"
+#include "pieces/store/survey.h"
 
 #define HOUR (3600 * SECOND)
 #define ALL UINT64_MAX

@@ -2,10 +2,10 @@
  * One piece, by its id. Times are nanoseconds since 1970. A change is atomic, and is durable
  * after segfs_sync(). Where there is no such piece, or it has expired, calls give -ENOENT.
  */
-#ifndef PIECES_PIECE_H
-#define PIECES_PIECE_H
+#ifndef PIECES_STORE_PIECE_H
+#define PIECES_STORE_PIECE_H
 
-#include "pieces/slots.h"
+#include "pieces/store/slots.h"
 
 #define PIECE_LENGTH_MAX (UINT64_C(4) << 20)
 

@@ -1,4 +1,4 @@
-#include "pieces/slots.h"
+#include "pieces/store/slots.h"
 
 #include <errno.h>
 #include <stdio.h>

@@ -1,6 +1,6 @@
 /* A Bloom filter of ids, as it is in a file. It is probed by their keys, which the index has. */
-#ifndef PIECES_FILTER_H
-#define PIECES_FILTER_H
+#ifndef PIECES_STORE_FILTER_H
+#define PIECES_STORE_FILTER_H
 
 #include <stdbool.h>
 #include <stddef.h>

@@ -1,4 +1,4 @@
-#include "pieces/filter.h"
+#include "pieces/store/filter.h"
 
 #include <endian.h>
 #include <errno.h>

@@ -11,8 +11,8 @@
  *
  * Nothing here reads a file's contents. One thread at a time may use a namespace.
  */
-#ifndef PIECES_SLOTS_H
-#define PIECES_SLOTS_H
+#ifndef PIECES_STORE_SLOTS_H
+#define PIECES_STORE_SLOTS_H
 
 #include "segfs/segfs.h"
 

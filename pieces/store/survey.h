@@ -2,11 +2,11 @@
  * Passes over a whole namespace. They read only the index. One that fails or is stopped keeps
  * what it has done, and can be run again.
  */
-#ifndef PIECES_SURVEY_H
-#define PIECES_SURVEY_H
+#ifndef PIECES_STORE_SURVEY_H
+#define PIECES_STORE_SURVEY_H
 
-#include "pieces/filter.h"
-#include "pieces/slots.h"
+#include "pieces/store/filter.h"
+#include "pieces/store/slots.h"
 
 struct piece_count {
 	uint64_t pieces, bytes;

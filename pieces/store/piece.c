@@ -1,4 +1,4 @@
-#include "pieces/piece.h"
+#include "pieces/store/piece.h"
 
 #include <endian.h>
 #include <errno.h>

@@ -1,8 +1,8 @@
-#include "pieces/survey.h"
+#include "pieces/store/survey.h"
 
 #include <errno.h>
 
-#include "pieces/piece.h"
+#include "pieces/store/piece.h"
 
 enum verdict {
 	LEAVE,
