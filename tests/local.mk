@@ -1,5 +1,5 @@
 # The test programs, built by make check and run by tests/run.
-EXTRA_DIST += tests/run tests/runner.py tests/bench tests/mount tests/fuzz/run tests/release
+EXTRA_DIST += tests/run tests/runner.py tests/bench tests/mount tests/fuzz/run tests/release tests/frozen
 
 if HAVE_CUNIT
 

@@ -1,4 +1,5 @@
 """The installed library, as a program outside this project meets it."""
+import lzma
 import os
 import re
 import shlex
@@ -33,6 +34,30 @@ class Installed(unittest.TestCase):
         exported = output("nm", "-D", "--defined-only", "--format=just-symbols", self.library)
         self.assertIn("segfs_open@@SEGFS_1", declared)
         self.assertEqual(set(exported.split()) - {"SEGFS_1"}, declared)
+
+    def test_it_has_every_symbol_of_release_1(self):
+        exported = output("nm", "-D", "--defined-only", "--format=just-symbols", self.library)
+        self.assertLessEqual(set((TOP / "tests/frozen/symbols.txt").read_text().split()),
+                             set(exported.split()))
+
+    def test_it_has_the_layouts_and_constants_of_release_1(self):
+        old = lzma.decompress((TOP / "tests/frozen/segfs.h.xz").read_bytes()).decode()
+        code = re.sub(r"/\*.*?\*/", "", old, flags=re.DOTALL)
+        values = set(re.findall(r"(?m)^(?:#define |\t)(SEGFS_\w+)[ ,]", code))
+        for name, body in re.findall(r"(?ms)^(struct segfs_\w+) \{(.*?)^\};", code):
+            fields = re.findall(r"\(\*(\w+)\)|(\w+)(?:\[[^]]*\])?[,;]",
+                                re.sub(r"\)\([^)]*\)", ")", body))
+            values |= {f"sizeof({name})"} | {f"offsetof({name}, {pointer or plain})"
+                                             for pointer, plain in fields if plain != "reserved"}
+        self.assertLessEqual({"SEGFS_NOW", "offsetof(struct segfs_device, flush)"}, values)
+        main = "".join(f'printf("{value} %llu\\n", (unsigned long long){value});\n'
+                       for value in sorted(values))
+        printed, program = [], self.root / "layout"
+        for header in (old, self.header.read_text()):
+            output("cc", "-x", "c", "-", "-o", program,
+                   input=f"{header}#include <stdio.h>\nint main(void) {{ {main} }}")
+            printed.append(output(program).splitlines())
+        self.assertEqual(*printed)
 
     def test_it_needs_neither_fuse_nor_openssl(self):
         needed = set(re.findall(r"NEEDED +lib(\w+)", output("objdump", "-p", self.library)))
