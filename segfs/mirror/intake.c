@@ -178,8 +178,7 @@ static int take_item(struct segfs_receiver *receiver, struct op *op, struct item
 	item->applied = false;
 	if (rc != -ENOENT)
 		return rc ? rc : take_known(receiver, item, &known.record);
-	if (record->deleted &&
-	    (record->deleted <= replica->shown || ends_unseen(engine, *record)))
+	if (record->deleted && (record->deleted <= replica->shown || ends_unseen(engine, *record)))
 		return 0;
 	if (record->type && (record->create > replica->shown || replica->refill))
 		return add_record(op, item, housed);

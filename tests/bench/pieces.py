@@ -228,7 +228,8 @@ def collect(volume: Volume, meter: Meter, kept: list[Piece]) -> dict:
     (volume.rig.top / "ids").write_text("".join(f"{piece.id}\n" for piece in kept))
     meter.forget()
     with traced(volume.dev, volume.rig.top) as traffic:
-        shell(volume.fill("cutoff=$(date +%FT%T.%N%:z); {segfs} pieces filter bench --bits 40 <{ids} | "
+        shell(volume.fill("cutoff=$(date +%FT%T.%N%:z); "
+                          "{segfs} pieces filter bench --bits 40 <{ids} | "
                           "{segfs} pieces gc {dev} bench - --before $cutoff; "
                           "{segfs} pieces empty {dev} bench", ids=volume.rig.top / "ids"))
     shell(volume.fill("{segfs} repack {dev}"), 3 * TIMEOUT)

@@ -65,10 +65,15 @@ def mount_table():
     return table
 
 
+def walk(root):
+    """It and all under it. Path.rglob() follows symbolic links in some releases of Python."""
+    return [root, *(Path(top, name) for top, dirs, files in os.walk(root) for name in dirs + files)]
+
+
 def describe(root):
     """Everything about a tree that cp -a keeps, by relative path."""
     found = {}
-    for path in [root, *root.rglob("*")]:
+    for path in walk(root):
         st = path.lstat()
         if stat.S_ISREG(st.st_mode):
             body = (st.st_nlink, file_hash(path))

@@ -7,7 +7,7 @@ import subprocess
 import uuid
 
 import reader
-from harness import ALICE, KIB, MIB, STAFF, TIMEOUT, Case, file_hash, noise
+from harness import ALICE, KIB, MIB, STAFF, TIMEOUT, Case, file_hash, noise, walk
 
 TEXT = b"".join(b"line %d of a file that compresses\n" % i for i in range(12000))
 
@@ -15,7 +15,7 @@ TEXT = b"".join(b"line %d of a file that compresses\n" % i for i in range(12000)
 def files_under(root):
     """As reader.View.files() gives them."""
     found = {}
-    for path in [root, *root.rglob("*")]:
+    for path in walk(root):
         st, body = path.lstat(), None
         if stat.S_ISREG(st.st_mode):
             body = file_hash(path)

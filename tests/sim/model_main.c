@@ -91,15 +91,18 @@ static void step(struct workload *work, struct fixture *f, struct rng *rng)
 		remount(work, f);
 }
 
-/* The bytes read from the device to look at each version of the root directory. */
+/* The bytes read from the device to look at each version of the root, and of one other inode. */
 static uint64_t sweep(const struct workload *work, struct fixture *f)
 {
 	memdev_reset_counts(f->dev);
 	for (size_t i = 0; i < work->model.count; i++) {
 		const struct state *state = &work->model.states[i];
+		const struct node *other = state->node[i % SLOTS];
 
 		CHECK_EQ(stat_of(f->fs, state->tid, SEGFS_ROOT).nlink,
 		         state->node[ROOT_SLOT]->st.nlink);
+		if (other && other->st.nlink && !other->st.no_history)
+			CHECK_EQ(stat_of(f->fs, state->tid, other->st.ino).mode, other->st.mode);
 	}
 	return f->dev->counts.read_bytes;
 }
