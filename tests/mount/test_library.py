@@ -71,8 +71,12 @@ class Installed(unittest.TestCase):
         env = {**os.environ, "PKG_CONFIG_SYSROOT_DIR": str(self.root),
                "PKG_CONFIG_LIBDIR": str(self.library.parent / "pkgconfig"),
                "LD_LIBRARY_PATH": str(self.library.parent)}
-        flags = shlex.split(output("pkg-config", "--cflags", "--libs", "segfs", env=env))
+        cflags, libs = (shlex.split(output("pkg-config", which, "segfs", env=env))
+                        for which in ("--cflags", "--libs"))
         for language in (["-std=c99"], ["-x", "c++"]):
-            output(*self.setting("CC"), *self.setting("CFLAGS"), "-Wall", "-Wextra", "-pedantic",
-                   "-Werror", *language, source, *flags, "-o", program)
+            output(*self.setting("CC"), "-Wall", "-Wextra", "-pedantic", "-Werror", *cflags,
+                   *language, "-c", source, "-o", f"{program}.o")
+            # With the build's flags, for the runtime of any sanitizer.
+            output(*self.setting("CC"), *self.setting("CFLAGS"), f"{program}.o", *libs,
+                   "-o", program)
             self.assertEqual(output(program, env=env), "a draft\nthe final text\n")
