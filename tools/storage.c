@@ -7,6 +7,7 @@
 
 #include <dlfcn.h>
 #include <libgen.h>
+#include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -33,6 +34,16 @@ static bool find_uninstalled(char path[PATH_MAX])
 	       !stat(path, &module) && module.st_uid == program.st_uid;
 }
 
+/* librados copies each request into a new buffer of up to a stripe, and many are in flight. */
+static void widen_heap(void)
+{
+#ifdef M_ARENA_MAX
+	mallopt(M_MMAP_THRESHOLD, 8 << 20);
+	mallopt(M_TRIM_THRESHOLD, 128 << 20);
+	mallopt(M_TOP_PAD, 64 << 20);
+#endif
+}
+
 static void load(void)
 {
 	const char *dir = secure_getenv("SEGFS_MODULE_DIR");
@@ -52,6 +63,7 @@ static void load(void)
 		             path);
 		return;
 	}
+	widen_heap();
 	module = dlopen(path, RTLD_NOW | RTLD_LOCAL);
 	found = module ? dlsym(module, BACKEND_SYMBOL) : NULL;
 	if (!found)

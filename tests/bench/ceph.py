@@ -22,7 +22,10 @@ cluster = importlib.import_module("cluster")
 
 TARGET = 0.7
 OBJECT_MIB = 4  # the default of `rados bench`, as are its 16 requests at a time
-WORKS = ("write", "read")
+WORKS = {"write": "dd if={source} of={mnt}/file bs=1M conv=fsync",
+         "read": "dd if={mnt}/file of=/dev/null bs=1M",
+         "write, `O_DIRECT`": "dd if={source} of={mnt}/direct bs=4M conv=fsync oflag=direct",
+         "read, `O_DIRECT`": "dd if={mnt}/direct of=/dev/null bs=4M iflag=direct"}
 
 
 def time_rados(ceph, mib: int, name: str) -> list[float]:
@@ -49,12 +52,12 @@ def time_segfs(segfs: Path, source: Path, mnt: Path, name: str) -> list[float]:
     speeds = []
     run("{segfs} mkfs --size 64G {volume}")
     try:
-        for work in ("dd if={source} of={mnt}/file bs=1M conv=fsync",
-                     "dd if={mnt}/file of=/dev/null bs=1M"):
+        for work in WORKS.values():
             run("{segfs} mount {volume} {mnt}")
             speeds.append(source.stat().st_size / MIB / run(work))
             run("{segfs} umount {mnt}")
-        run("{segfs} mount {volume} {mnt}; cmp {source} {mnt}/file; {segfs} umount {mnt}")
+        run("{segfs} mount {volume} {mnt}; cmp {source} {mnt}/file; "
+            "cmp {source} {mnt}/direct; {segfs} umount {mnt}")
     finally:
         if is_mounted(mnt):
             run("fusermount3 -uz {mnt}")
@@ -77,7 +80,7 @@ def main() -> None:
     load, ours, theirs = os.getloadavg()[0], [], []
     with (tempfile.TemporaryDirectory(dir="/dev/shm") as scratch,
           cluster.running(1, cluster.replicated(cluster.POOL, 1, groups=16),
-                          osd_bytes=4 * GIB + 3 * args.n * args.size * MIB) as ceph):
+                          osd_bytes=4 * GIB + 4 * args.n * args.size * MIB) as ceph):
         os.environ.clear()
         os.environ.update(ceph.env)
         source, mnt = Path(scratch, "random"), Path(scratch, "mnt")
@@ -86,10 +89,9 @@ def main() -> None:
         for number in range(args.n):
             theirs.append(time_rados(ceph, args.size, f"run{number}"))
             ours.append(time_segfs(args.segfs.resolve(), source, mnt, f"run{number}"))
-            progress("segfs {:.0f} and {:.0f}, rados bench {:.0f} and {:.0f}".format(
-                *ours[-1], *theirs[-1]))
+            progress(f"segfs {[*map(round, ours[-1])]}, rados bench {[*map(round, theirs[-1])]}")
     rows = []
-    for work, mine, peer in zip(WORKS, zip(*ours), zip(*theirs)):
+    for work, mine, peer in zip(WORKS, zip(*ours), 2 * [*zip(*theirs)]):
         ratio = statistics.median(mine) / statistics.median(peer)
         rows.append([work, summary(mine), summary(peer), f"{ratio:.2f}x", f"{TARGET}x",
                      verdict(ratio >= TARGET)])
