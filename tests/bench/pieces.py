@@ -23,8 +23,7 @@ from meters import traced
 from report import Section, progress, table, verdict
 from rig import GIB, MIB, TIMEOUT, Failure, Rig, Volume, shell
 
-# How many pieces, and what their sizes are divided by. 100,000 whole ones would take 37 GB.
-RUNS = ((30000, 1), (100000, 4))
+COUNT, DEVICE = 100000, 44 * GIB
 # Sizes are log-uniform between these, for a mean of 360 KiB.
 SMALLEST, LARGEST, MEAN = 4096, 2290 * 1024, 360 * 1024
 GROUP, SINGLES, DOWNLOADS = 64, 2000, 2000
@@ -40,10 +39,9 @@ class Piece(NamedTuple):
     contents: memoryview
 
 
-def make_pieces(count: int, divisor: int) -> list[Piece]:
+def make_pieces(count: int) -> list[Piece]:
     rng = random.Random(count)
-    sizes = [int(SMALLEST * (LARGEST / SMALLEST) ** ((i + 0.5) / count)) // divisor
-             for i in range(count)]
+    sizes = [int(SMALLEST * (LARGEST / SMALLEST) ** ((i + 0.5) / count)) for i in range(count)]
     rng.shuffle(sizes)
     return [Piece(rng.randbytes(32).hex(), NOISE[rng.randrange(LARGEST):][:size]) for size in sizes]
 
@@ -177,7 +175,7 @@ class Meter:
 
 
 def on_ext4(rig: Rig, pieces: list[Piece]) -> dict:
-    with rig.volume("ext4", 13 * GIB, sparse=True) as volume:
+    with rig.volume("ext4", DEVICE, sparse=True) as volume:
         meter, files = Meter(volume, CAP), Files(rig.mnt)
         volume.mount()
         for number in range(1024):
@@ -237,9 +235,7 @@ def collect(volume: Volume, meter: Meter, kept: list[Piece]) -> dict:
 
 
 def on_segfs(rig: Rig, pieces: list[Piece]) -> dict:
-    with rig.volume("segfs", 13 * GIB, sparse=True) as volume:
-        # As for any volume of 16 GiB or more.
-        shell(volume.fill("{segfs} mkfs --force --segment-size 64M {dev}"))
+    with rig.volume("segfs", DEVICE, sparse=True) as volume:
         meter = Meter(volume, CAP - PROCESS_SHARE)
         with batch(volume, 8 * MIB) as store:
             result = meter.upload(store, pieces)
@@ -252,7 +248,7 @@ def on_segfs(rig: Rig, pieces: list[Piece]) -> dict:
     return result
 
 
-def rows_of(ours: dict, theirs: dict, scaled: bool) -> list[list[str]]:
+def rows_of(ours: dict, theirs: dict) -> list[list[str]]:
     rows = []
     for key, name in (("grouped", f"upload, synced every {GROUP}"),
                       ("single", "upload, each synced")):
@@ -264,28 +260,21 @@ def rows_of(ours: dict, theirs: dict, scaled: bool) -> list[list[str]]:
               f"{theirs['download'][kind]:.2f}", "", ""] for kind in ("seeks", "requests")]
     for result, when in ((ours, ""), (ours["collected"], ", after collecting 1/4 and repacking")):
         index = result["index"] * PIECES_PER_TB
-        # Smaller pieces have fewer extents, so their index says nothing of the target.
         judged = [f"150 MB per TB: {index / 1e6:.0f} MB", verdict(index < INDEX_TARGET)]
         rows += [[f"cold download: reads asked for{when}", f"{result['calls']:.3f}", "", "1",
                   verdict(result["calls"] < 1.01)],
-                 [f"index in memory{when}", f"{result['index']:.1f} bytes", "",
-                  *(["", ""] if scaled else judged)]]
+                 [f"index in memory{when}", f"{result['index']:.1f} bytes", "", *judged]]
     return rows
 
 
 def run(rig: Rig) -> Section:
-    texts, data = [], {}
-    for count, divisor in RUNS:
-        pieces = make_pieces(count, divisor)
-        mean = sum(len(piece.contents) for piece in pieces) / count / 1024
-        ours = on_segfs(rig, pieces)
-        progress(f"{count} pieces on segfs: {ours}")
-        theirs = on_ext4(rig, pieces)
-        data[count] = {"mean_kib": mean, "segfs": ours, "ext4": theirs}
-        texts.append(f"{count:,} pieces, {mean:.0f} KiB on average"
-                     + (f" (sizes divided by {divisor})" if divisor > 1 else "")
-                     + ":\n\n"
-                     + table(["for each piece", "segfs", "ext4", "target", "result"],
-                             rows_of(ours, theirs, divisor > 1))
-                     + f"\n\nCollecting read {ours['collected']['read_bytes'] / MIB:.1f} MiB.")
-    return Section("\n\n".join(texts), data)
+    pieces = make_pieces(COUNT)
+    mean = sum(len(piece.contents) for piece in pieces) / COUNT / 1024
+    ours = on_segfs(rig, pieces)
+    progress(f"on segfs: {ours}")
+    theirs = on_ext4(rig, pieces)
+    return Section(
+        f"{COUNT:,} pieces, {mean:.0f} KiB on average:\n\n"
+        + table(["for each piece", "segfs", "ext4", "target", "result"], rows_of(ours, theirs))
+        + f"\n\nCollecting read {ours['collected']['read_bytes'] / MIB:.1f} MiB.",
+        {"mean_kib": mean, "segfs": ours, "ext4": theirs})
