@@ -35,6 +35,7 @@ def seeded_tests(programs, quick):
     cuts, steps = (250, 4000) if quick else (1000, 20000)
     for seed in (1, 1000001):
         yield Test(f"sim.crash.{seed}", [crash, str(seed), str(cuts)])
+    yield Test("sim.crash.reused_id", [crash, "1929", "1"])
     for seed in (0, 1000000):
         yield Test(f"sim.damage.{seed}",
                    [f"{programs}/segfs-damage", str(seed), "60" if quick else "500"])

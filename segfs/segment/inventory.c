@@ -3,6 +3,9 @@
 #include "segfs/base/env.h"
 #include "segfs/device/locks.h"
 
+/* In vol->ids, the low half counts an id's pieces, and the high half the segments that have it. */
+#define ID_HOLDER (UINT64_C(1) << 32)
+
 #define SERIAL_JUMP (UINT32_C(1) << 20)
 
 struct segment *inventory_find(struct volume *vol, uint64_t serial)
@@ -62,6 +65,16 @@ void inventory_count(struct volume *vol, const struct segment *segment, int64_t 
 	vol->usage.master_bytes += times * segment->master_bytes;
 }
 
+/* Segments share an id as its pieces, or after a crash: one that was freed is listed still. */
+static void release_id(struct volume *vol, uint32_t id)
+{
+	struct map_cell *cell = map_find(&vol->ids, id);
+
+	cell->number -= ID_HOLDER;
+	if (cell->number < ID_HOLDER && vol->ids.count < LOGICAL_ID_LIMIT - 1)
+		map_remove(&vol->ids, id);
+}
+
 static int add(struct volume *vol, const struct segment *given)
 {
 	struct segment *segment;
@@ -75,9 +88,10 @@ static int add(struct volume *vol, const struct segment *given)
 	segment->slot = NO_SLOT;
 	map_add(&vol->by_serial, segment->serial)->pointer = segment;
 	if (segment->id) {
-		struct map_cell *pieces = map_add(&vol->ids, segment->id);
+		struct map_cell *id = map_add(&vol->ids, segment->id);
+		uint32_t pieces = (uint32_t)id->number;
 
-		pieces->number = max64(pieces->number, segment->piece + UINT64_C(1));
+		id->number += ID_HOLDER + (max64(pieces, (uint32_t)(segment->piece + 1)) - pieces);
 	}
 	inventory_count(vol, segment, 1);
 	vol->next.serial = max64(vol->next.serial, segment->serial + 1);
@@ -117,8 +131,8 @@ void volume_remove(struct volume *vol, uint64_t serial)
 		}
 		inventory_move(vol, segment, NO_SLOT);
 		map_remove(&vol->by_serial, serial);
-		if (segment->id && vol->ids.count < LOGICAL_ID_LIMIT - 1)
-			map_remove(&vol->ids, segment->id);
+		if (segment->id)
+			release_id(vol, segment->id);
 		inventory_count(vol, segment, -1);
 		free(segment);
 	}

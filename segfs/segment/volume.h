@@ -78,7 +78,7 @@ struct volume {
 
 	pthread_mutex_t mutex;
 	struct map by_serial, by_slot; /* to struct segment; slots are keyed plus one */
-	struct map ids;                /* logical id to how many pieces it has had */
+	struct map ids;                /* logical id to its pieces and holders */
 	struct map homes; /* serial to the struct coverage that a log segment has come to carry */
 	struct cursors next;
 	struct usage usage;
