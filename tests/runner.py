@@ -44,7 +44,7 @@ def seeded_tests(programs, quick):
     for seed in (1, 2, 3, 4):  # each codec; the even ones prune and repack
         yield Test(f"sim.model.{seed}", [f"{programs}/segfs-model", str(seed), str(steps)])
     yield Test("sim.mirror", [f"{programs}/segfs-mirror", "1", "3000" if quick else "20000"])
-    for seed in (88, 329):  # each once failed
+    for seed in (88, 329, 1420):  # each once failed
         yield Test(f"sim.mirror.{seed}", [f"{programs}/segfs-mirror", str(seed), "1"])
     yield Test("sim.crash.devices", [crash, "2000000", str(cuts)])
     yield Test("sim.model.devices", [f"{programs}/segfs-model", "2000001", str(steps)])

@@ -149,6 +149,9 @@ static bool was_durable(const struct walk *walk, const struct record *commit, ui
 {
 	const struct position *end = &trace->tail.end;
 
+	/* One that recovery once rejected can show amid a torn batch, and its number is taken. */
+	if (commit->key <= end->sequence)
+		return false;
 	/* With commit records lost, the batch is several, and the first of them was durable. */
 	if (!walk->has_commit && end->records > 1 && end->sequence && end->sequence < durable)
 		return true;
