@@ -154,25 +154,32 @@ void locks_unpin_tid(struct segfs_device *dev, uint64_t tid)
 	lock(dev, SEGFS_LOCK_RELEASE, number_of(tid), 1);
 }
 
-static bool any_pinned(struct segfs_device *dev, uint64_t first, uint64_t last)
+/* 1 if any is pinned, or -EIO if the device cannot tell. */
+static int any_pinned(struct segfs_device *dev, uint64_t first, uint64_t last)
 {
-	return lock(dev, SEGFS_LOCK_TEST, number_of(first),
-	            number_of(last) - number_of(first) + 1) != 0;
+	int rc = lock(dev, SEGFS_LOCK_TEST, number_of(first),
+	              number_of(last) - number_of(first) + 1);
+
+	return rc && rc != -EAGAIN ? -EIO : rc == -EAGAIN;
 }
 
-uint64_t locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last)
+int locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last, uint64_t *tid)
 {
-	if (!any_pinned(dev, first, last))
-		return 0;
-	while (first < last) {
+	int rc = any_pinned(dev, first, last);
+
+	if (rc <= 0)
+		return rc;
+	while (rc >= 0 && first < last) {
 		uint64_t middle = first + (last - first) / 2;
 
-		if (any_pinned(dev, first, middle))
+		rc = any_pinned(dev, first, middle);
+		if (rc)
 			last = middle;
 		else
 			first = middle + 1;
 	}
-	return first;
+	*tid = first;
+	return rc < 0 ? rc : 1;
 }
 
 int locks_set_pruning(struct segfs_device *dev, bool pruning)

@@ -42,8 +42,8 @@ bool locks_pinned(struct segfs_device *dev, uint64_t serial);
 /* Pins a TID, then waits until no pruning is under way that could have missed the pin. */
 int locks_pin_tid(struct segfs_device *dev, uint64_t tid);
 void locks_unpin_tid(struct segfs_device *dev, uint64_t tid);
-/* Gives the lowest TID in [first, last] that a reader may have pinned; or 0. */
-uint64_t locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last);
+/* Gives the lowest TID in [first, last] that a reader may have pinned. 1 if there is one. */
+int locks_first_pinned_tid(struct segfs_device *dev, uint64_t first, uint64_t last, uint64_t *tid);
 int locks_set_pruning(struct segfs_device *dev, bool pruning);
 
 #endif

@@ -42,10 +42,12 @@ static int list_views(struct engine *engine, tid_list *pins)
 	for (op = LIST_FIRST(&engine->ops); !rc && op; op = LIST_NEXT(op, link))
 		if (op->at != SEGFS_NOW)
 			rc = vec_push(pins, op->at);
-	for (uint64_t tid = 1;
-	     !rc && tid <= newest && (tid = locks_first_pinned_tid(engine->vol.dev, tid, newest));
-	     tid++)
+	for (uint64_t tid = 1; !rc && tid <= newest; tid++) {
+		rc = locks_first_pinned_tid(engine->vol.dev, tid, newest, &tid);
+		if (rc <= 0)
+			break;
 		rc = vec_push(pins, tid);
+	}
 	return rc;
 }
 

@@ -410,3 +410,28 @@ TEST(either_header_of_a_packed_segment_is_enough_after_a_later_round)
 		fixture_free(f);
 	}
 }
+
+static int cannot_test_locks(struct segfs_device *dev, enum segfs_lock how, uint64_t first,
+                             uint64_t count)
+{
+	(void)dev;
+	(void)first;
+	(void)count;
+	return how == SEGFS_LOCK_TEST ? -ESTALE : 0;
+}
+
+/* As on a writer that has been fenced. Taking every TID for pinned would never end. */
+FS_TEST(pruning_fails_if_the_device_cannot_tell_what_readers_pin)
+{
+	const struct segfs_device sound = f->dev->device;
+	uint64_t file = make_file(f->fs, ROOT, "file"), tid = sync_tid(f->fs);
+
+	f->world.now += SECOND;
+	CHECK_OK(segfs_unlink(f->fs, ROOT, "file"));
+	f->dev->device.lock = cannot_test_locks;
+	CHECK_EQ(segfs_prune(f->fs, &(struct segfs_prune_options){.last = NOW},
+	                     &(struct segfs_prune_result){0}),
+	         -EIO);
+	f->dev->device.lock = sound.lock;
+	CHECK_EQ(ino_of(f->fs, tid, ROOT, "file"), file);
+}
